@@ -1,0 +1,152 @@
+"""Users' functions as pytrees: a traced program, and the arrays that it closes over.
+
+A staged function passes through `jit` and `custom_jvp` like data. What it captured, traced values included, becomes
+an argument of the compiled solver, and two functions that compute the same thing share one compilation. Every call of
+a front door traces anew, so a captured value that has changed is never stale.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from fbhf_jax._struct import PyTree, Struct, static
+
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class _Program:
+    """A jaxpr that captures nothing, equal to any other with the same operations."""
+
+    def __init__(self, jaxpr: Any, origin: Any) -> None:
+        self.jaxpr = jaxpr
+        opaque: list[Any] = []
+        self._key = _fingerprint(jaxpr, opaque)
+        # Derivative rules and callbacks cannot be compared, so they are trusted to be the same, as `jit` trusts
+        # them, only when they come from the same function.
+        self._origin = origin if opaque else None
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key and _same(self._origin, other._origin)
+
+
+def _same(first: Any, second: Any) -> bool:
+    """Identity, but for bound methods, which are made anew at each look-up."""
+    return all(getattr(first, part, first) is getattr(second, part, second) for part in ("__func__", "__self__"))
+
+
+class _ByIdentity:
+    """A large array inside a nested `jit`. Holding it keeps its address from being reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and self.value is other.value
+
+
+def _fingerprint(value: Any, opaque: list[Any]) -> Hashable:
+    """A hashable summary of a jaxpr or of one of its parameters. What it has to leave out is added to `opaque`."""
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        jaxpr: Any = getattr(value, "jaxpr", value)
+        numbers: dict[Any, int] = {}
+
+        def name(atom: Any) -> Hashable:
+            if isinstance(atom, core.Literal):
+                return atom.aval, np.asarray(atom.val).tobytes()
+            return atom.aval, numbers.setdefault(atom, len(numbers))
+
+        inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
+        operations = tuple(
+            (eqn.primitive, tuple(map(name, (*eqn.invars, *eqn.outvars))), _fingerprint(dict(eqn.params), opaque))
+            for eqn in jaxpr.eqns
+        )
+        return (
+            inputs,
+            operations,
+            tuple(map(name, jaxpr.outvars)),
+            tuple(map(_ByIdentity, getattr(value, "consts", ()))),
+        )
+    if isinstance(value, dict):
+        return tuple((key, _fingerprint(item, opaque)) for key, item in value.items())
+    if type(value) is list or isinstance(value, tuple):
+        return tuple(_fingerprint(item, opaque) for item in value)
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype, value.tobytes()
+    if hasattr(value, "call_wrapped") or (callable(value) and not isinstance(value, type | jax.sharding.Mesh)):
+        opaque.append(value)
+        return None
+    return value if isinstance(value, Hashable) else _ByIdentity(value)
+
+
+class Staged(Struct):
+    """A function of fixed input shapes. `result` has the shapes and types of its output."""
+
+    captured: list[Any]
+    program: _Program = static()
+    structure: Any = static()
+
+    def __call__(self, *inputs: PyTree) -> PyTree:
+        jaxpr = self.program.jaxpr
+        leaves = [*self.captured, *jax.tree.leaves(inputs)]
+        leaves = [_cast(leaf, variable.aval.dtype) for leaf, variable in zip(leaves, jaxpr.invars, strict=True)]
+        return jax.tree.unflatten(self.structure, jax.core.eval_jaxpr(jaxpr, [], *leaves))
+
+    @property
+    def result(self) -> PyTree:
+        shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in self.program.jaxpr.outvars]
+        return jax.tree.unflatten(self.structure, shapes)
+
+
+def _cast(leaf: Any, dtype: Any) -> Any:
+    return leaf if getattr(leaf, "dtype", None) == dtype else jnp.asarray(leaf, dtype)
+
+
+def shapes_of(tree: PyTree) -> PyTree:
+    """The shapes and types of a tree's leaves, without their values."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)), tree)
+
+
+def stage(function: Callable[..., Any], *like: PyTree, name: str, origin: Any = None) -> Staged:
+    """Trace `function` on inputs shaped like `like`.
+
+    `name` is the argument to blame in errors. `origin` is the user's own function, when `function` wraps it.
+    """
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function, not {type(function).__name__}.")
+    inputs = shapes_of(like)
+    try:
+        # The fresh lambda defeats JAX's cache of traces. GPUs round matrix products unless told otherwise.
+        with jax.default_matmul_precision("highest"):
+            traced, result = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*inputs)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"`{name}` hands its input to NumPy, SciPy or pandas, which JAX cannot trace. Write it with `jax.numpy`, "
+            "convert pandas data with `.to_numpy()`, and wrap sparse matrices in `fbhf_jax.linear.Operator`."
+        ) from error
+    except _NEEDS_VALUES as error:
+        raise TypeError(
+            f"`{name}` needs the value of its input in Python, as `if`, `max`, `float` and `math` do, which JAX "
+            "cannot trace. Use `jnp.where`, `jnp.maximum` and the rest of `jax.numpy` instead."
+        ) from error
+    captured = list(traced.consts)
+    # Tracing again, with the captured arrays as inputs, leaves a program that holds none of them.
+    pure = jax.make_jaxpr(lambda consts, *values: jax.core.eval_jaxpr(traced.jaxpr, consts, *values))(
+        shapes_of(captured), *jax.tree.leaves(inputs)
+    )
+    program = _Program(pure.jaxpr, function if origin is None else origin)
+    return Staged(captured, program, jax.tree.structure(result))
