@@ -1,0 +1,106 @@
+"""What every representation of a linear map provides."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from fbhf_jax._struct import PyTree, Struct
+
+
+class ShapeError(ValueError):
+    """A map met an input that it cannot act on. `bind` adds the name of the argument at fault."""
+
+
+class Shapes:
+    """The structure, shapes and types of a tree of arrays, hashable so that it can be a static field."""
+
+    def __init__(self, tree: PyTree) -> None:
+        leaves, structure = jax.tree.flatten(tree)
+        self._key = structure, tuple((jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Shapes) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return describe(self.tree())
+
+    def tree(self, dtype: Any = None) -> PyTree:
+        """The tree of `ShapeDtypeStruct`, in another precision if one is given."""
+        structure, leaves = self._key
+        return structure.unflatten(
+            jax.ShapeDtypeStruct(shape, own if dtype is None else dtype) for shape, own in leaves
+        )
+
+
+class Form(Struct):
+    """A linear map M. Inputs are trees of floating-point JAX arrays, and outputs keep their precision."""
+
+    def apply(self, x: PyTree) -> PyTree:
+        """Mx."""
+        raise NotImplementedError
+
+    def adjoint(self, y: PyTree) -> PyTree:
+        """Mᵀy."""
+        raise NotImplementedError
+
+    def fit(self, like: PyTree, name: str) -> "Form":
+        """The same map for inputs like `like`: data in their precision, functions staged, constants worked out."""
+        return cast(self, precision_of(like))
+
+    @property
+    def shape(self) -> tuple[int, int] | None:
+        """Rows and columns, if the map is a matrix."""
+        return None
+
+
+class Identity(Form):
+    """x ↦ x."""
+
+    def apply(self, x: PyTree) -> PyTree:
+        return x
+
+    def adjoint(self, y: PyTree) -> PyTree:
+        return y
+
+
+_apply = jax.jit(lambda form, x: form.apply(x))
+
+
+def result_of(form: Form, like: PyTree) -> PyTree:
+    """The shapes of Mx, from JAX's cache of traces after the first call."""
+    return Shapes(_apply.eval_shape(form, like)).tree()
+
+
+def precision_of(tree: PyTree) -> Any:
+    """The widest floating-point type in a tree."""
+    return jnp.result_type(float, *(leaf.dtype for leaf in jax.tree.leaves(tree)))
+
+
+def cast(tree: PyTree, dtype: Any) -> PyTree:
+    """Floating-point leaves in the given precision. Indices, masks and leaves that have it already are not copied."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type:
+            return leaf
+        return jnp.asarray(leaf, dtype) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def describe(tree: PyTree) -> str:
+    """A tree with shapes in place of its arrays. Equal descriptions mean equal structures and shapes."""
+    return str(jax.tree.map(jnp.shape, tree))
+
+
+def one_array(x: PyTree, what: str) -> jax.Array:
+    """x itself, which must be an array and not a container."""
+    if not hasattr(x, "shape") or not hasattr(x, "dtype"):
+        raise ShapeError(
+            f"{what} acts on one array, not on a {type(x).__name__} of shapes {describe(x)}. "
+            "Use a function that picks the array, such as `lambda x: op(x[0])` with an Operator `op`."
+        )
+    return x

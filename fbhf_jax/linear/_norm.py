@@ -1,0 +1,118 @@
+"""Largest eigenvalues and spectral norms, from products alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from fbhf_jax._struct import PyTree, Struct
+from fbhf_jax.linear._bind import Bound, bind
+from fbhf_jax.linear._form import precision_of
+from fbhf_jax.linear._operator import as_shapes
+from fbhf_jax.linear._probe import probe
+
+_MAX_ITERATIONS = 1000
+
+
+def norm(M: Any, like: PyTree) -> jax.Array:
+    """The spectral norm ‖M‖ = max ‖Mx‖ / ‖x‖, over x shaped like `like` and in its precision.
+
+    It is found from below, by at most 1,000 products with M and with Mᵀ. First derivatives with respect to M are
+    exact where the largest singular value is simple; higher ones hold the singular vector fixed.
+
+    Args:
+        M: Anything that `Operator` takes, or `None` for the identity.
+        like: An array or pytree shaped like the input of M. Its values are not used.
+    """
+    shapes = as_shapes(like)
+    start = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return _norm(bind(M, shapes, "M"), start)
+
+
+@jax.jit
+def _norm(M: Bound, like: PyTree) -> jax.Array:
+    dtype = precision_of(like)
+    flat, unravel = ravel_pytree(like)
+    start = probe(flat.size, dtype)
+    fixed = jax.lax.stop_gradient(M)
+    # Dividing M by its rough size keeps MᵀM within the range of floating point.
+    size = jnp.max(jnp.abs(ravel_pytree(fixed(unravel(start)))[0]), initial=0).astype(dtype)
+    size = _nonzero(size)
+
+    def gram(x: jax.Array) -> jax.Array:
+        y = jax.tree.map(lambda leaf: leaf / size, fixed(unravel(x)))
+        return ravel_pytree(fixed.adjoint(y))[0] / size
+
+    x = _maximize(gram, start, _MAX_ITERATIONS, 1e-8).basis[0]
+    square = jnp.sum((ravel_pytree(M(unravel(x)))[0] / size) ** 2) / _nonzero(jnp.sum(x**2))
+    value = jnp.where(square == 0, 0, size * jnp.sqrt(_nonzero(square)))
+    return jnp.where(M.is_linear(), value, jnp.nan)
+
+
+def largest_eigenvalue(
+    apply: Callable[[jax.Array], jax.Array], start: jax.Array, max_iterations: Any, rtol: Any
+) -> tuple[jax.Array, jax.Array]:
+    """The largest eigenvalue λ of a symmetric positive semidefinite map S, from below, and the number of products.
+
+    `start` is a flat vector with a part along the top eigenvector, such as a `probe`. The iteration ends once
+    ‖Sx − λx‖ ≤ rtol · λ twice running, for a unit x; the error of λ is then usually of order rtol². A NaN from `apply`
+    ends it at once and is returned. `apply` is traced once, and must not depend on values under reverse-mode
+    differentiation.
+    """
+    search = _maximize(apply, start, max_iterations, rtol)
+    return search.value, search.iterations
+
+
+class _Search(Struct):
+    basis: jax.Array  # Orthonormal or zero rows: the best vector x, and the direction p of its last move.
+    images: jax.Array  # S applied to each of them.
+    residual: jax.Array  # (Sx − λx) / λ, or the start.
+    errors: jax.Array  # The lengths of the last two residuals, newest first.
+    value: jax.Array
+    iterations: jax.Array
+
+
+def _maximize(apply: Callable[[jax.Array], jax.Array], start: jax.Array, max_iterations: Any, rtol: Any) -> _Search:
+    """Maximise ⟨x, Sx⟩ over unit x in the span of x, p and the residual, again and again (LOBPCG with one vector).
+
+    For a relative gap g below the top eigenvalue, it needs about 1/√g products where the power method needs 1/g.
+    """
+    rounding = 32 * jnp.finfo(start.dtype).eps
+
+    def unfinished(search: _Search) -> jax.Array:
+        # A small first residual can hide an eigenvector that the start barely holds, which the next step finds.
+        return (search.iterations < max_iterations) & (search.errors[0] > rounding) & (search.errors.max() > rtol)
+
+    def step(search: _Search) -> _Search:
+        direction = search.residual / _nonzero(_length(search.residual))
+        basis = jnp.vstack([search.basis, direction])
+        images = jnp.vstack([search.images, apply(direction)])
+        values, vectors = jnp.linalg.eigh(_dot(basis, images.T))
+        value, best = values[-1], vectors[:, -1]
+        # The new p is the unit vector orthogonal to the new x, in the plane of the old and the new x.
+        sine = _length(best[1:])
+        mix = jnp.stack([best, jnp.append(sine, -best[0] * best[1:] / _nonzero(sine))])
+        basis, images = _dot(mix, basis), _dot(mix, images)
+        residual = (images[0] - value * basis[0]) / _nonzero(value)
+        residual -= _dot(_dot(basis, residual), basis)
+        errors = jnp.stack([_length(residual), search.errors[0]])
+        return _Search(basis, images, residual, errors, value, search.iterations + 1)
+
+    empty = jnp.zeros((2, start.size), start.dtype)
+    unknown = jnp.full(2, jnp.inf, start.dtype)
+    first = _Search(empty, empty, start, unknown, jnp.zeros((), start.dtype), jnp.zeros((), jnp.int32))
+    return jax.lax.while_loop(unfinished, step, first)
+
+
+def _dot(first: jax.Array, second: jax.Array) -> jax.Array:
+    return jnp.matmul(first, second, precision="highest")
+
+
+def _length(x: jax.Array) -> jax.Array:
+    return jnp.sqrt(jnp.sum(x**2))
+
+
+def _nonzero(divisor: jax.Array) -> jax.Array:
+    return jnp.where(divisor == 0, 1, divisor)
