@@ -1,0 +1,274 @@
+"""What the library's own functions share: checked parameters, clean input, and conjugates.
+
+A function cuts its variable into pieces (see `_layouts`) and states its formulas for one piece: `_value`, `_prox` and
+`_project`, and the same three with `_dual` for its conjugate. A value is asked for only inside the domain.
+"""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fbhf_jax._arrays import as_array, as_tree, is_traced
+from fbhf_jax._struct import PyTree
+from fbhf_jax.prox._function import Function
+from fbhf_jax.prox._numerics import norm, pinned, ravel, tolerance, total
+from fbhf_jax.prox._parameters import Rules, as_variable, cast, declared, dtype_of, fit, match, on_host
+
+
+class Formula(Function):
+    """A function given by its formulas. Unless a layout says otherwise, the whole variable is one piece."""
+
+    def __post_init__(self) -> None:
+        for field, kind, _ in declared(type(self)):
+            convert = as_tree if kind == "tree" else as_array
+            if getattr(self, field) is None:
+                raise TypeError(f"`{field}` of {self._label} is None. Pass a number, or leave it out for its default.")
+            self._set(**{field: convert(getattr(self, field), field)})
+        self._check(self._label)
+
+    def __call__(self, x: PyTree) -> Array:
+        if not self._has_value:
+            raise TypeError(
+                "The value of this function is unknown: it is built on a `Custom` without `value`, or on the conjugate "
+                "of a function of your own. Pass `value=` to `Custom`, or write the conjugate as a function of its own."
+            )
+        x = as_variable(x)
+        value = jnp.where(self._contains(x, jax.tree.map(jnp.zeros_like, x)), self._finite_value(x), jnp.inf)
+        return jnp.where(jnp.isnan(ravel(x)).any(), jnp.nan, value)
+
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
+        x, step = as_variable(x), as_tree(step, "step")
+        if not all(isinstance(leaf, Array) or np.all(leaf > 0) for leaf in jax.tree.leaves(step)):
+            raise ValueError("`step` must be above 0. For the limit at 0, call `project_domain`.")
+        steps = self._steps(fit(step, x, "`step`"), x)
+        return self._join([fn._prox(piece, t) for (fn, piece), t in zip(self._pieces(x), steps, strict=True)], x)
+
+    def project_domain(self, x: PyTree) -> PyTree:
+        x = as_variable(x)
+        return self._join([fn._project(piece) for fn, piece in self._pieces(x)], x)
+
+    def _finite_value(self, x: PyTree) -> Array:
+        x = as_variable(x)
+        if self._is_set or not self._has_value:
+            return jnp.full((), 0 if self._is_set else jnp.nan, dtype_of(x))
+        # The projection only mends rounding, so it must not flatten the slope on the boundary.
+        values = [fn._value(pinned(piece, lax.stop_gradient(fn._project(piece)))) for fn, piece in self._pieces(x)]
+        return total(values).astype(dtype_of(x))
+
+    def _contains(self, x: PyTree, slack: PyTree) -> Array:
+        """Whether `x` is in the closure of the domain, if each entry may be off by its `slack`."""
+        pieces = zip(self._pieces(lax.stop_gradient(x)), self._cut(lax.stop_gradient(slack)), strict=True)
+        return jnp.all(jnp.stack([jnp.all(fn._inside(piece, room)) for (fn, piece), room in pieces]))
+
+    def _formula(self) -> "Formula":
+        return self
+
+    @property
+    def _label(self) -> str:
+        """What errors call the function."""
+        return type(self).__name__
+
+    # Parameters
+
+    def _rules(self) -> Rules:
+        """What the parameters must satisfy."""
+        for field, _, legal in declared(type(self)):
+            for leaf in jax.tree.leaves(getattr(self, field)):
+                yield legal.holds(leaf), f"`{field}` must be {legal.words}, with no NaN"
+
+    def _check(self, name: str) -> None:
+        """Raise if a rule is broken by concrete values."""
+        for holds, message in jax.tree.map(on_host, self)._rules():
+            if not is_traced(holds) and not np.all(holds):
+                raise ValueError(f"In {name}, {message}.")
+
+    def _valid(self) -> Array:
+        return jnp.all(jnp.array([jnp.all(holds) for holds, _ in self._rules()], bool))
+
+    def _bind(self, like: PyTree, name: str) -> "Formula":
+        return self._fit(like, f"`{name}` ({self._label})")
+
+    def _fit(self, like: PyTree, name: str) -> Self:
+        """Check this function's own parameters against a variable, and cast them. Doing it twice changes nothing."""
+        fitted = {}
+        for field, kind, _ in declared(type(self)):
+            value, what = getattr(self, field), f"In {name}, `{field}`"
+            if kind == "scalar" and np.ndim(value):
+                raise ValueError(f"{what} must be a scalar, but has shape {np.shape(value)}. Pass one number.")
+            fitted[field] = self._fit_tree(value, like, what) if kind == "tree" else cast(value, dtype_of(like))
+        return self._replace(**fitted)
+
+    def _fit_tree(self, value: PyTree, like: PyTree, what: str) -> PyTree:
+        return fit(value, like, what)
+
+    # Layout
+
+    def _pieces(self, x: PyTree) -> list[tuple["Formula", Any]]:
+        """Each piece of the variable, with the function that applies to it."""
+        return list(zip(self._fit(x, self._label)._members(x), self._cut(x), strict=True))
+
+    def _members(self, x: PyTree) -> list["Formula"]:
+        """The function of each piece, with its parameters cut as the variable is."""
+        fields = [field for field, kind, _ in declared(type(self)) if kind == "tree"]
+        return [self._replace(**{field: match(getattr(self, field), x) for field in fields})]
+
+    def _cut(self, x: PyTree) -> list[Any]:
+        return [x]
+
+    def _join(self, pieces: list[Any], like: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf, entry: jnp.asarray(leaf, entry.dtype), pieces[0], like)
+
+    def _steps(self, step: PyTree, x: PyTree) -> list[Any]:
+        """The step of each piece: a tree like it if the function is separable, and otherwise a scalar."""
+        if self.separable:
+            return self._cut(match(step, x))
+        first, *others = leaves = jax.tree.leaves(step)
+        differ = not is_traced(leaves) and any(not np.array_equal(first, other, equal_nan=True) for other in others)
+        if differ or any(np.ndim(leaf) for leaf in leaves):
+            raise ValueError(f"{self._label} is not separable, so `step` must be one scalar for the whole variable.")
+        return [jnp.asarray(first, dtype_of(piece)) for piece in self._cut(x)]
+
+    # Formulas
+
+    def _value(self, x: Any) -> Array:
+        """The value, or terms that sum to it."""
+        raise NotImplementedError
+
+    def _prox(self, x: Any, step: Any) -> Any:
+        raise NotImplementedError
+
+    def _project(self, x: Any) -> Any:
+        return x
+
+    def _inside(self, x: Any, slack: Any) -> Array:
+        return self._near(x, self._project(x), slack)
+
+    def _dual_value(self, u: Any) -> Array:
+        raise NotImplementedError
+
+    def _dual_prox(self, u: Any, step: Any) -> Any:
+        raise NotImplementedError
+
+    def _dual_project(self, u: Any) -> Any:
+        return u
+
+    def _dual_inside(self, u: Any, slack: Any) -> Array:
+        return self._near(u, self._dual_project(u), slack)
+
+    def _near(self, x: Any, projection: Any, slack: Any) -> Array:
+        """Whether rounding explains the distance from a point to its projection."""
+        allowed = norm(ravel(slack)) + max(map(tolerance, jax.tree.leaves(x))) * norm(ravel(x))
+        return jnp.all(ravel(x) == ravel(projection)) | (norm(ravel(x) - ravel(projection)) <= allowed)
+
+    @property
+    def _dual_is_set(self) -> bool:
+        return False
+
+    @property
+    def _dual_has_value(self) -> bool:
+        return True
+
+
+class Set(Formula):
+    """An indicator function, given by `_project`. Its conjugate is the support function."""
+
+    _is_set = True
+
+    def _prox(self, x: Any, step: Any) -> Any:
+        return self._project(x)
+
+
+class Support(Formula):
+    """A support function, such as a norm. Its conjugate is the set given by `_dual_project`."""
+
+    _dual_is_set = True
+
+    def _dual_prox(self, u: Any, step: Any) -> Any:
+        return self._dual_project(u)
+
+
+class Wrapper(Formula):
+    """A function made from another, `fn`. It has the traits of `fn` unless it says otherwise."""
+
+    fn: Formula
+
+    @property
+    def separable(self) -> bool:
+        return self.fn.separable
+
+    @property
+    def _has_value(self) -> bool:
+        return self.fn._has_value
+
+    @property
+    def _dual_has_value(self) -> bool:
+        return self.fn._dual_has_value
+
+    def _bind(self, like: PyTree, name: str) -> Formula:
+        return super()._bind(like, name)._replace(fn=self.fn._bind(like, name))
+
+    def _valid(self) -> Array:
+        return super()._valid() & self.fn._valid()
+
+    def _pool(self, steps: PyTree, reduce: Callable[[list[Any]], Any]) -> PyTree:
+        return self.fn._pool(steps, reduce)
+
+    def _steps(self, step: PyTree, x: PyTree) -> list[Any]:
+        return [match(step, x)]
+
+
+class Conjugate(Wrapper):
+    """u ↦ sup ⟨u, x⟩ − fn(x), from the dual formulas of `fn`."""
+
+    def conjugate(self) -> Function:
+        return self.fn
+
+    @property
+    def _is_set(self) -> bool:
+        return self.fn._dual_is_set
+
+    @property
+    def _has_value(self) -> bool:
+        return self.fn._dual_has_value
+
+    @property
+    def _dual_has_value(self) -> bool:
+        return self.fn._has_value
+
+    def _pieces(self, x: PyTree) -> list[tuple[Formula, Any]]:
+        return [(self._replace(fn=fn), piece) for fn, piece in self.fn._pieces(x)]
+
+    def _cut(self, x: PyTree) -> list[Any]:
+        return self.fn._cut(x)
+
+    def _join(self, pieces: list[Any], like: PyTree) -> PyTree:
+        return self.fn._join(pieces, like)
+
+    def _steps(self, step: PyTree, x: PyTree) -> list[Any]:
+        return self.fn._steps(step, x)
+
+    def _value(self, x: Any) -> Array:
+        return self.fn._dual_value(x)
+
+    def _prox(self, x: Any, step: Any) -> Any:
+        return self.fn._dual_prox(x, step)
+
+    def _project(self, x: Any) -> Any:
+        return self.fn._dual_project(x)
+
+    def _inside(self, x: Any, slack: Any) -> Array:
+        return self.fn._dual_inside(x, slack)
+
+
+def as_formula(fn: Any, name: str) -> Formula:
+    """The argument `name`, which must be a `Function`."""
+    if not isinstance(fn, Function):
+        raise TypeError(
+            f"`{name}` must be a `prox.Function` such as `prox.L1()`, not {type(fn).__name__}. "
+            "Wrap a proximal operator of your own in `prox.Custom`."
+        )
+    return fn._formula()

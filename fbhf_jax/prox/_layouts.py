@@ -1,0 +1,131 @@
+"""The ways in which a function sees its variable: by entries, by groups along an axis, as a vector, or as a matrix."""
+
+import operator
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbhf_jax._struct import PyTree
+from fbhf_jax.prox._formula import Formula
+from fbhf_jax.prox._numerics import ravel, unravel
+from fbhf_jax.prox._parameters import declared, dtype_of, fit, match, size_of
+
+
+def _tree_parameters(fn: Formula, x: PyTree) -> dict[str, PyTree]:
+    return {field: match(getattr(fn, field), x) for field, kind, _ in declared(type(fn)) if kind == "tree"}
+
+
+class Leafwise(Formula):
+    """Each leaf is a piece."""
+
+    def _members(self, x: PyTree) -> list[Formula]:
+        parameters = {field: jax.tree.leaves(value) for field, value in _tree_parameters(self, x).items()}
+        return [
+            self._replace(**{field: leaves[index] for field, leaves in parameters.items()})
+            for index in range(len(jax.tree.leaves(x)))
+        ]
+
+    def _cut(self, x: PyTree) -> list[Any]:
+        return jax.tree.leaves(x)
+
+    def _join(self, pieces: list[Any], like: PyTree) -> PyTree:
+        return jax.tree.unflatten(jax.tree.structure(like), pieces)
+
+
+class Entrywise(Leafwise):
+    """A sum over entries. Projections on intervals are exact, so the test of the domain is too."""
+
+    separable = True
+
+    def _near(self, x: Array, projection: Array, slack: Array) -> Array:
+        return (x == projection) | (jnp.abs(x - projection) <= slack)
+
+
+class Grouped(Leafwise):
+    """A sum over the slices along `axis`, or one term if that is None. Parameters have an entry for each slice.
+
+    Formulas see the slices along the last axis, and parameters with a last axis of length 1.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def axis(self) -> Any: ...
+
+    def __post_init__(self) -> None:
+        if self.axis is not None:
+            if not hasattr(self.axis, "__index__"):
+                raise TypeError(f"`axis` of {self._label} must be one integer, not {self.axis!r}.")
+            self._set(axis=operator.index(self.axis))
+        super().__post_init__()
+
+    def _fit(self, like: PyTree, name: str) -> Self:
+        for leaf in jax.tree.leaves(like):
+            if self.axis is not None and not -leaf.ndim <= self.axis < leaf.ndim:
+                raise ValueError(
+                    f"In {name}, `axis` is {self.axis}, but the variable has shape {leaf.shape}. "
+                    "Choose one of its axes, or None for the whole variable."
+                )
+        return super()._fit(like, name)
+
+    def _fit_tree(self, value: PyTree, like: PyTree, what: str) -> PyTree:
+        def groups(leaf: Any) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(tuple(np.delete(leaf.shape, self.axis).tolist()), leaf.dtype)
+
+        if self.axis is None:
+            return fit(value, jax.ShapeDtypeStruct((), dtype_of(like)), what, "the single group")
+        return fit(value, jax.tree.map(groups, like), what, "the groups (the variable without `axis`)")
+
+    def _members(self, x: PyTree) -> list[Formula]:
+        members = [self] if self.axis is None else super()._members(x)
+        return [jax.tree.map(lambda parameter: jnp.expand_dims(parameter, -1), fn) for fn in members]
+
+    def _cut(self, x: PyTree) -> list[Any]:
+        return [ravel(x)] if self.axis is None else [jnp.moveaxis(leaf, self.axis, -1) for leaf in jax.tree.leaves(x)]
+
+    def _join(self, pieces: list[Any], like: PyTree) -> PyTree:
+        if self.axis is None:
+            return unravel(pieces[0], like)
+        return super()._join([jnp.moveaxis(piece, -1, self.axis) for piece in pieces], like)
+
+
+class Vector(Formula):
+    """The whole variable is one vector: its leaves in JAX's order, each flattened by rows."""
+
+    def _members(self, x: PyTree) -> list[Formula]:
+        def flatten(value: PyTree) -> Array:
+            return ravel(jax.tree.map(lambda leaf, entry: jnp.broadcast_to(leaf, entry.shape), value, x))
+
+        flat = {field: flatten(value) for field, value in _tree_parameters(self, x).items()}
+        return [jax.tree.map(jnp.asarray, self._replace(**flat))]
+
+    def _cut(self, x: PyTree) -> list[Any]:
+        return [ravel(x)]
+
+    def _join(self, pieces: list[Any], like: PyTree) -> PyTree:
+        return unravel(pieces[0], like)
+
+
+class Matrix(Leafwise):
+    """The variable is one matrix."""
+
+    _square: ClassVar[bool] = False
+
+    def _fit(self, like: PyTree, name: str) -> Self:
+        shapes = [leaf.shape for leaf in jax.tree.leaves(like)]
+        if len(shapes) != 1 or len(shapes[0]) != 2 or (self._square and shapes[0][0] != shapes[0][1]):
+            raise ValueError(
+                f"In {name}, the variable must be one {'square ' * self._square}matrix, but has shape "
+                f"{', '.join(map(str, shapes))}. Reshape it, or give each part its function with `Separable`."
+            )
+        require_entries(like, name)
+        return super()._fit(like, name)
+
+
+def require_entries(like: PyTree, name: str) -> None:
+    """Refuse an empty variable, for a function that has no meaning on one."""
+    if not size_of(like):
+        raise ValueError(f"In {name}, the variable is empty. Give it at least one entry, or leave the term out.")

@@ -1,0 +1,112 @@
+"""Small formulas whose slope is 0 or 1 at every kink, and finite everywhere."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fbhf_jax._struct import PyTree
+
+
+@jax.custom_jvp
+def pinned(smooth: PyTree, exact: PyTree) -> PyTree:
+    """The value of `exact` with the derivatives of `smooth`, for two formulas that agree up to rounding."""
+    return exact
+
+
+@pinned.defjvp
+def _pinned_jvp(primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+    return pinned(*primals), tangents[0]
+
+
+def epsilon(x: Any) -> float:
+    """The spacing of numbers near 1, in the precision of `x`."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def tolerance(x: Any) -> float:
+    """The relative error allowed to a projection that sums or factorises."""
+    return epsilon(x) ** (2 / 3)
+
+
+def matmul(*factors: Array) -> Array:
+    """A product taken from the right, at full precision on every device."""
+    product = factors[-1]
+    for factor in factors[-2::-1]:
+        product = jnp.matmul(factor, product, precision="highest")
+    return product
+
+
+def inner(x: PyTree, y: PyTree) -> Array:
+    """⟨x, y⟩ over two trees whose leaves broadcast."""
+    return total(jax.tree.map(jnp.multiply, x, y))
+
+
+def total(x: PyTree) -> Array:
+    """The sum of every entry of a tree."""
+    first, *others = map(jnp.sum, jax.tree.leaves(x))
+    return sum(others, first)
+
+
+def ravel(x: PyTree) -> Array:
+    """A tree as one vector."""
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
+
+
+def unravel(vector: Array, like: PyTree) -> PyTree:
+    """The inverse of `ravel`."""
+    leaves, structure = jax.tree.flatten(like)
+    pieces = lax.split(vector, [leaf.size for leaf in leaves]) if len(leaves) > 1 else [vector]
+    return jax.tree.unflatten(
+        structure, [piece.reshape(leaf.shape).astype(leaf.dtype) for piece, leaf in zip(pieces, leaves, strict=True)]
+    )
+
+
+def nonzero(x: Array) -> Array:
+    """1 in place of 0, for a divisor whose quotient does not matter there."""
+    return jnp.where(x == 0, 1, x)
+
+
+def finite_part(x: Array) -> Array:
+    """0 in place of ±inf."""
+    return jnp.where(jnp.isinf(x), 0, x)
+
+
+def sign(x: Array) -> Array:
+    """±1, and never 0, so that sign(x)·x has a slope at 0."""
+    return jnp.where(x < 0, -1, jnp.ones_like(x))
+
+
+def relu(x: Array) -> Array:
+    """max(x, 0), with slope 0 at 0."""
+    return jnp.where(x <= 0, 0, x)
+
+
+def magnitude(x: Array) -> Array:
+    """|x|, with slope 0 at 0."""
+    return jnp.sign(x) * x
+
+
+def clip(x: Array, lower: Any, upper: Any) -> Array:
+    """The projection on [lower, upper], with slope 0 in `x` at the ends."""
+    return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+
+
+def soft(x: Array, threshold: Array) -> Array:
+    """sign(x)·max(|x| − threshold, 0)."""
+    return x - clip(x, -threshold, threshold)
+
+
+def norm(x: Array, axis: int = -1) -> Array:
+    """The Euclidean norm along an axis, which is kept. It does not overflow, and has slope 0 at 0."""
+    largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis, keepdims=True, initial=0))
+    squares = jnp.sum(jnp.square(x / nonzero(largest)), axis, keepdims=True)
+    return largest * jnp.sqrt(nonzero(squares))
+
+
+def project_ball(x: Array, radius: Any, axis: int = -1) -> Array:
+    """The projection on the Euclidean ball, along an axis."""
+    length = norm(x, axis)
+    inside = length < radius
+    return jnp.where(inside, x, radius * (x / jnp.where(inside, 1, nonzero(length))))
