@@ -107,7 +107,7 @@ class Stacked(Form):
     def adjoint(self, y: PyTree) -> PyTree:
         parts, container = jax.tree.flatten(self.parts, is_leaf=_is_form)
         try:
-            blocks = container.flatten_up_to(y)
+            blocks = container.flatten_up_to(y)  # type: ignore[attr-defined]
         except ValueError:
             raise ShapeError(
                 f"The adjoint of a stack takes a {type(self.parts).__name__} with one entry for each of its "

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from fbhf_jax._struct import PyTree, Struct, static
-from fbhf_jax.linear._form import Form, Identity, ShapeError, Shapes, result_of
+from fbhf_jax.linear._form import Form, Identity, ShapeError, Shapes, parts_of_type, result_of
 from fbhf_jax.linear._function import StagedFunction
 from fbhf_jax.linear._operator import as_form
 
@@ -32,9 +32,8 @@ class Bound(Struct):
     def is_linear(self) -> jax.Array | bool:
         """The test that `bind` cannot run on traced values. It is the constant `True` if M holds no function."""
         holds: jax.Array | bool = True
-        for node in jax.tree.leaves(self.form, is_leaf=lambda node: isinstance(node, StagedFunction)):
-            if isinstance(node, StagedFunction):
-                holds &= node.is_homogeneous()
+        for function in parts_of_type(self.form, StagedFunction):
+            holds &= function.is_homogeneous()
         return holds
 
 

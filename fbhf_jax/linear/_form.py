@@ -1,11 +1,13 @@
 """What every representation of a linear map provides."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from fbhf_jax._struct import PyTree, Struct
+
+Part = TypeVar("Part", bound="Form")
 
 
 class ShapeError(ValueError):
@@ -31,8 +33,8 @@ class Shapes:
     def tree(self, dtype: Any = None) -> PyTree:
         """The tree of `ShapeDtypeStruct`, in another precision if one is given."""
         structure, leaves = self._key
-        return structure.unflatten(
-            jax.ShapeDtypeStruct(shape, own if dtype is None else dtype) for shape, own in leaves
+        return jax.tree.unflatten(
+            structure, [jax.ShapeDtypeStruct(shape, own if dtype is None else dtype) for shape, own in leaves]
         )
 
 
@@ -73,6 +75,12 @@ _apply = jax.jit(lambda form, x: form.apply(x))
 def result_of(form: Form, like: PyTree) -> PyTree:
     """The shapes of Mx, from JAX's cache of traces after the first call."""
     return Shapes(_apply.eval_shape(form, like)).tree()
+
+
+def parts_of_type(form: Form, kind: type[Part]) -> list[Part]:
+    """The maps of one kind that a map is built from."""
+    nodes = jax.tree.leaves(form, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
 
 
 def precision_of(tree: PyTree) -> Any:

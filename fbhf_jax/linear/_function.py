@@ -24,7 +24,7 @@ class Function(Form):
 
     def adjoint(self, y: PyTree) -> PyTree:
         if self.like is None:
-            raise ValueError(
+            raise ShapeError(
                 "The adjoint of a function needs the shape of the function's input. "
                 "Write `Operator(function, like=x)`, with any x of that shape."
             )
@@ -127,8 +127,8 @@ def _require_linear(form: StagedFunction, name: str) -> None:
         raise ValueError(nonlinear) from None
     except (ValueError, NotImplementedError) as error:
         raise TypeError(
-            f"JAX cannot transpose `{name}`. Write loops with `lax.scan`, and give the adjoint of a callback with "
-            f"`jax.custom_vjp`. JAX said: {error}"
+            f"`{name}` has a step that JAX cannot transpose. Write loops with `lax.scan`, and give the adjoint of a "
+            f"callback with `jax.custom_vjp`. JAX said: {error}"
         ) from error
     if not is_traced(form):
         with jax.ensure_compile_time_eval():

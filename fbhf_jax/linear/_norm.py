@@ -57,9 +57,8 @@ def largest_eigenvalue(
     """The largest eigenvalue λ of a symmetric positive semidefinite map S, from below, and the number of products.
 
     `start` is a flat vector with a part along the top eigenvector, such as a `probe`. The iteration ends once
-    ‖Sx − λx‖ ≤ rtol · λ twice running, for a unit x; the error of λ is then usually of order rtol². A NaN from `apply`
-    ends it at once and is returned. `apply` is traced once, and must not depend on values under reverse-mode
-    differentiation.
+    ‖Sx − λx‖ ≤ rtol · λ for a unit x, and one more step raises λ by no more than that. A NaN from `apply` ends it at
+    once and is returned. `apply` is traced once. Stop the gradients of what it captures.
     """
     search = _maximize(apply, start, max_iterations, rtol)
     return search.value, search.iterations
@@ -69,7 +68,7 @@ class _Search(Struct):
     basis: jax.Array  # Orthonormal or zero rows: the best vector x, and the direction p of its last move.
     images: jax.Array  # S applied to each of them.
     residual: jax.Array  # (Sx − λx) / λ, or the start.
-    errors: jax.Array  # The lengths of the last two residuals, newest first.
+    unfinished: jax.Array
     value: jax.Array
     iterations: jax.Array
 
@@ -79,14 +78,15 @@ def _maximize(apply: Callable[[jax.Array], jax.Array], start: jax.Array, max_ite
 
     For a relative gap g below the top eigenvalue, it needs about 1/√g products where the power method needs 1/g.
     """
-    rounding = 32 * jnp.finfo(start.dtype).eps
-
-    def unfinished(search: _Search) -> jax.Array:
-        # A small first residual can hide an eigenvector that the start barely holds, which the next step finds.
-        return (search.iterations < max_iterations) & (search.errors[0] > rounding) & (search.errors.max() > rtol)
 
     def step(search: _Search) -> _Search:
-        direction = search.residual / _nonzero(_length(search.residual))
+        # Only rounding puts a part of the residual in the basis. Once the rest is of that size it is noise, and
+        # following it would cost the basis its orthogonality and let λ grow without bound.
+        overlap = _dot(search.basis, search.residual)
+        residual = search.residual - _dot(overlap, search.basis)
+        error = _length(residual)
+        informative = error > 16 * (jnp.finfo(start.dtype).eps + _length(overlap))
+        direction = residual / jnp.where(informative, error, jnp.inf)
         basis = jnp.vstack([search.basis, direction])
         images = jnp.vstack([search.images, apply(direction)])
         values, vectors = jnp.linalg.eigh(_dot(basis, images.T))
@@ -96,14 +96,14 @@ def _maximize(apply: Callable[[jax.Array], jax.Array], start: jax.Array, max_ite
         mix = jnp.stack([best, jnp.append(sine, -best[0] * best[1:] / _nonzero(sine))])
         basis, images = _dot(mix, basis), _dot(mix, images)
         residual = (images[0] - value * basis[0]) / _nonzero(value)
-        residual -= _dot(_dot(basis, residual), basis)
-        errors = jnp.stack([_length(residual), search.errors[0]])
-        return _Search(basis, images, residual, errors, value, search.iterations + 1)
+        # A small residual can hide an eigenvector that the start barely holds, so λ must have settled too.
+        unfinished = informative & ((error > rtol) | (value - search.value > rtol * value)) & ~jnp.isnan(value)
+        return _Search(basis, images, residual, unfinished, value, search.iterations + 1)
 
     empty = jnp.zeros((2, start.size), start.dtype)
-    unknown = jnp.full(2, jnp.inf, start.dtype)
-    first = _Search(empty, empty, start, unknown, jnp.zeros((), start.dtype), jnp.zeros((), jnp.int32))
-    return jax.lax.while_loop(unfinished, step, first)
+    start = start / _nonzero(_length(start))
+    first = _Search(empty, empty, start, jnp.array(True), jnp.zeros((), start.dtype), jnp.zeros((), jnp.int32))
+    return jax.lax.while_loop(lambda search: search.unfinished & (search.iterations < max_iterations), step, first)
 
 
 def _dot(first: jax.Array, second: jax.Array) -> jax.Array:

@@ -11,7 +11,7 @@ from fbhf_jax._arrays import as_array, as_tree, is_number_list
 from fbhf_jax._struct import PyTree, Struct
 from fbhf_jax.linear._algebra import Composed, Scaled, Stacked, Sum, Transposed
 from fbhf_jax.linear._dense import Dense
-from fbhf_jax.linear._form import Form, Identity, Shapes
+from fbhf_jax.linear._form import Form, Identity, Shapes, parts_of_type, result_of
 from fbhf_jax.linear._function import Function
 from fbhf_jax.linear._sparse import from_jax, from_scipy
 
@@ -43,8 +43,8 @@ class Operator(Struct):
 
     def __init__(self, M: Any, *, like: PyTree = None) -> None:
         form = as_form(M, "M")
-        if like is not None and isinstance(form, Function):
-            form = Function(form.function, Shapes(as_shapes(like)))
+        if like is not None:
+            form = _declare_input(form, as_shapes(like))
         self._set(_form=form)
 
     @staticmethod
@@ -165,6 +165,16 @@ def as_shapes(like: PyTree) -> PyTree:
     if isinstance(like, tuple) and all(isinstance(item, int) for item in like):
         raise TypeError(f"`like` is an example of the input, not its shape. Pass `jnp.zeros({like})`.")
     return jax.tree.map(shape_of, like, is_leaf=is_number_list)
+
+
+def _declare_input(form: Form, like: PyTree) -> Form:
+    """Tell the functions inside a map the shape of its input. A map that holds none is only checked against it."""
+    if isinstance(form, Function):
+        return Function(form.function, Shapes(like))
+    if parts_of_type(form, Function):
+        return Function(jax.tree_util.Partial(type(form).apply, form), Shapes(like))
+    result_of(form, like)
+    return form
 
 
 def _as_input(x: PyTree, name: str) -> PyTree:

@@ -1,0 +1,86 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.ndimage
+from numpy.testing import assert_allclose
+
+from fbhf_jax.linear import Convolution, Diagonal, Gradient, Mask
+
+
+def assert_adjoint(op, x):
+    y = np.random.default_rng(1).normal(size=op(x).shape)
+    assert_allclose(np.vdot(op(x), y), np.vdot(x, op.T(y)), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes", "chosen"),
+    [((6,), None, [0]), ((3, 1, 4), None, [0, 1, 2]), ((3, 4, 2), (1, 0), [1, 0]), ((3, 4), -1, [1]), ((0, 2), 0, [0])],
+)
+def test_gradient(shape, axes, chosen):
+    x = np.random.default_rng(0).normal(size=shape)
+    expected = np.zeros((*shape, len(chosen)))
+    for k, axis in enumerate(chosen):
+        expected[..., k].swapaxes(0, axis)[:-1] = np.diff(x, axis=axis).swapaxes(0, axis)
+    assert_allclose(Gradient(axes)(x), expected, strict=True)
+    assert_adjoint(Gradient(axes), x)
+
+
+@pytest.mark.parametrize("boundary", ["zero", "wrap", "reflect", "nearest"])
+@pytest.mark.parametrize(("shape", "lengths"), [((3,), (8,)), ((5, 2, 6), (3, 1, 2)), ((9, 2, 7), (6, 1, 7))])
+def test_convolution(boundary, shape, lengths):
+    draw = np.random.default_rng(0).normal
+    x, kernel = draw(size=shape), draw(size=lengths)
+    mode, origin = boundary.replace("zero", "constant"), [length % 2 - 1 for length in lengths]
+    op = Convolution(kernel, boundary=boundary)
+    assert_allclose(op(x), scipy.ndimage.convolve(x, kernel, mode=mode, origin=origin), atol=1e-12)
+    assert_adjoint(op, x)
+
+
+@pytest.mark.parametrize("length", [1, 5, 41])
+def test_derivative_in_a_batch_of_kernels(length):
+    draw = np.random.default_rng(0).normal
+    x, y, kernels = draw(size=50), draw(size=50), draw(size=(2, length))
+    gradients = jax.jit(jax.vmap(jax.grad(lambda k: y @ Convolution(k)(x) + x @ Convolution(k).T(y))))(kernels)
+    expected = [2 * y @ np.convolve(x, unit, "same") for unit in np.eye(length)]
+    assert_allclose(gradients, [expected] * 2, atol=1e-12)
+
+
+def test_a_known_kernel_is_transformed_outside_the_program():
+    op = Convolution(np.ones(40))
+    assert str(jax.make_jaxpr(op)(np.ones(50))).count("fft_type") == 2
+
+
+def test_diagonal_broadcasts():
+    x = np.arange(6.0).reshape(2, 3)
+    assert_allclose(Diagonal([1, 2, 3])(x), x * [1, 2, 3])
+    assert_allclose(Diagonal(2).T(x), 2 * x)
+
+
+def test_mask_may_be_traced_and_hides_missing_values():
+    x = np.array([1, np.nan, 3])
+    masked = jax.jit(jax.vmap(lambda mask: Mask(mask)(x)))(jnp.array([[1, 0, 0], [1, 0, 1]]))
+    assert_allclose(masked, [[1, 0, 0], [1, 0, 3]])
+
+
+@pytest.mark.parametrize(
+    ("misuse", "error", "match"),
+    [
+        (lambda x: Gradient((64, 64))(x), ValueError, "distinct axes"),
+        (lambda x: Gradient((0, -1))(x), ValueError, "distinct axes"),
+        (lambda x: Gradient()(1.0), ValueError, "distinct axes"),
+        (lambda x: Gradient(x), TypeError, "needs no shape"),
+        (lambda x: Gradient()({"a": x}), ValueError, "one array"),
+        (lambda x: Gradient().T(np.ones((3, 2))), ValueError, r"shape \(3, 1\)"),
+        (lambda x: Convolution(np.ones((2, 2)))(x), ValueError, "as many axes"),
+        (lambda x: Convolution([]), ValueError, "one entry"),
+        (lambda x: Convolution(x, boundary="same"), ValueError, "'wrap'"),
+        (lambda x: Convolution(1j * x), TypeError, "`kernel` is complex"),
+        (lambda x: Diagonal(x[:, None])(x), ValueError, "does not broadcast"),
+        (lambda x: Mask([0, 2, 1]), ValueError, "only 0 and 1"),
+        (lambda x: Mask([0, 1])(x), ValueError, "does not broadcast"),
+    ],
+)
+def test_misuse_is_explained(misuse, error, match):
+    with pytest.raises(error, match=match):
+        misuse(np.ones(3))
