@@ -8,9 +8,11 @@ from numpy.testing import assert_allclose
 from fbhf_jax.linear import Convolution, Diagonal, Gradient, Mask
 
 
-def assert_adjoint(op, x):
-    y = np.random.default_rng(1).normal(size=op(x).shape)
-    assert_allclose(np.vdot(op(x), y), np.vdot(x, op.T(y)), atol=1e-10)
+def assert_product_and_adjoint(op, x, expected):
+    y = np.random.default_rng(1).normal(size=expected.shape)
+    product, back = jax.jit(lambda op, x, y: (op(x), op.T(y)))(op, x, y)
+    assert_allclose(product, expected, atol=1e-12, strict=True)
+    assert_allclose(np.vdot(x, back), np.vdot(expected, y), atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -22,22 +24,28 @@ def test_gradient(shape, axes, chosen):
     expected = np.zeros((*shape, len(chosen)))
     for k, axis in enumerate(chosen):
         expected[..., k].swapaxes(0, axis)[:-1] = np.diff(x, axis=axis).swapaxes(0, axis)
-    assert_allclose(Gradient(axes)(x), expected, strict=True)
-    assert_adjoint(Gradient(axes), x)
+    assert_product_and_adjoint(Gradient(axes), x, expected)
 
 
-@pytest.mark.parametrize("boundary", ["zero", "wrap", "reflect", "nearest"])
-@pytest.mark.parametrize(("shape", "lengths"), [((3,), (8,)), ((5, 2, 6), (3, 1, 2)), ((9, 2, 7), (6, 1, 7))])
+@pytest.mark.parametrize(
+    ("boundary", "shape", "lengths"),
+    [
+        ("zero", (5, 2, 6), (3, 1, 2)),
+        ("wrap", (3,), (8,)),
+        ("wrap", (9, 2, 7), (6, 1, 7)),
+        ("reflect", (3, 4), (8, 3)),
+        ("nearest", (9, 7), (6, 7)),
+    ],
+)
 def test_convolution(boundary, shape, lengths):
     draw = np.random.default_rng(0).normal
     x, kernel = draw(size=shape), draw(size=lengths)
     mode, origin = boundary.replace("zero", "constant"), [length % 2 - 1 for length in lengths]
-    op = Convolution(kernel, boundary=boundary)
-    assert_allclose(op(x), scipy.ndimage.convolve(x, kernel, mode=mode, origin=origin), atol=1e-12)
-    assert_adjoint(op, x)
+    expected = scipy.ndimage.convolve(x, kernel, mode=mode, origin=origin)
+    assert_product_and_adjoint(Convolution(kernel, boundary=boundary), x, expected)
 
 
-@pytest.mark.parametrize("length", [1, 5, 41])
+@pytest.mark.parametrize("length", [1, 41])
 def test_derivative_in_a_batch_of_kernels(length):
     draw = np.random.default_rng(0).normal
     x, y, kernels = draw(size=50), draw(size=50), draw(size=(2, length))

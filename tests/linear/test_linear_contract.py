@@ -46,12 +46,14 @@ def case(request):
 
 def test_product_and_adjoint_match_the_matrix(case):
     op, matrix, result = case
+    both = jax.jit(lambda x, y: (op @ x, op.T @ y))
     for seed in range(5):
         draw = np.random.default_rng(seed).normal
         x, y = draw(size=SHAPE), draw(size=result)
-        assert_allclose(op(x), (matrix @ x.ravel()).reshape(result), atol=1e-12)
-        assert_allclose(op.T @ y, (y.ravel() @ matrix).reshape(SHAPE), atol=1e-12)
-        assert_allclose(np.vdot(op @ x, y), np.vdot(x, op.adjoint(y)), atol=1e-11)
+        product, back = both(x, y)
+        assert_allclose(product, (matrix @ x.ravel()).reshape(result), atol=1e-12)
+        assert_allclose(back, (y.ravel() @ matrix).reshape(SHAPE), atol=1e-12)
+        assert_allclose(np.vdot(product, y), np.vdot(x, back), atol=1e-11)
 
 
 def test_derivatives_in_a_batched_loop(case):

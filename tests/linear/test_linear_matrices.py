@@ -13,6 +13,7 @@ from fbhf_jax.linear._bind import bind
 A = np.array([[200, 0, 3, 1], [0, 0, 0, 0], [7, 250, 0, 2], [1, 5, 9, 4], [0, 6, 0, 8]], dtype=float)
 X, Y = np.array([1.5, -2, 0.25, 3]), np.array([2, 1, -1, 0.5, 4])
 ROWS, COLUMNS = np.nonzero(A)
+VALUES, INDICES, POINTERS = A[ROWS, COLUMNS], np.argwhere(A), np.searchsorted(ROWS, np.arange(6))
 LIKE = jax.ShapeDtypeStruct((4,), float)
 
 
@@ -36,10 +37,10 @@ SPELLINGS = {
     "operator": lambda: Operator(A.T).T,
     "duplicates": with_duplicates,
     "unsorted": unsorted_csr,
-    "bcoo": lambda: BCOO.fromdense(A.astype(int)),
-    "padded bcoo": lambda: BCOO.fromdense(A, nse=16),
-    "bcoo by rows": lambda: BCOO.fromdense(A, n_batch=1),
-    "padded bcsr": lambda: BCSR.fromdense(A, nse=16),
+    "bcoo": lambda: BCOO((VALUES.astype(int), INDICES), shape=A.shape),
+    "padded bcoo": lambda: BCOO((np.r_[VALUES, 9], np.r_[INDICES, [[5, 4]]]), shape=A.shape),
+    "bcoo by rows": lambda: BCOO((A, np.tile(np.arange(4)[:, None], (5, 1, 1))), shape=A.shape),
+    "padded bcsr": lambda: BCSR((np.r_[VALUES, 9], np.r_[COLUMNS, 4], POINTERS), shape=A.shape),
 } | {
     f"{layout}_{kind}": lambda name=f"{layout}_{kind}": getattr(scipy.sparse, name)(A.astype(np.uint8))
     for layout in ("csr", "csc", "coo", "bsr", "dia", "lil", "dok")
@@ -96,7 +97,7 @@ def test_derivatives_in_traced_values_with_traced_indices(layout):
         M = {
             "dense": lambda: jnp.zeros(A.shape).at[ROWS, columns].add(values),
             "bcoo": lambda: BCOO((values, jnp.stack([ROWS, columns], 1)), shape=A.shape),
-            "bcsr": lambda: BCSR((values, columns, jnp.searchsorted(ROWS, jnp.arange(6))), shape=A.shape),
+            "bcsr": lambda: BCSR((values, columns, POINTERS), shape=A.shape),
         }[layout]()
         bound = bind(M, LIKE, "M")
         return Y @ bound(X) + 2 * bound.adjoint(Y) @ X
