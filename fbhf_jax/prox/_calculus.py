@@ -108,12 +108,14 @@ class Scaled(Wrapper):
     def _choose(self, scaled: PyTree, at_zero: PyTree) -> PyTree:
         return _map(lambda first, second: jnp.where(self.c == 0, second, first), scaled, at_zero)
 
+    def _c_times(self, value: Array) -> Array:
+        return self.c * jnp.where((self.c == 0) & jnp.isinf(value), 0, value)
+
     def _over_c(self, x: PyTree) -> PyTree:
         return _times(1 / nonzero(self.c), x)
 
     def _value(self, x: PyTree) -> Array:
-        value = self.fn._finite_value(x)
-        return self.c * jnp.where((self.c == 0) & jnp.isinf(value), 0, value)
+        return self._c_times(self.fn._finite_value(x))
 
     def _prox(self, x: PyTree, step: PyTree) -> PyTree:
         if self._is_set:
@@ -130,7 +132,7 @@ class Scaled(Wrapper):
         if self._is_set:
             return _dual(self.fn)._finite_value(u)
         support = inner(u, self._project(_times(jnp.where(self.c == 0, self._FAR, 0), u)))
-        return self._choose(self.c * _dual(self.fn)._finite_value(self._over_c(u)), support)
+        return self._choose(self._c_times(_dual(self.fn)._finite_value(self._over_c(u))), support)
 
     def _dual_prox(self, u: PyTree, step: PyTree) -> PyTree:
         if self._is_set:

@@ -12,7 +12,7 @@ from fbhf_jax._staging import Staged, stage
 from fbhf_jax._struct import PyTree, Struct, static
 from fbhf_jax.prox._formula import Formula
 from fbhf_jax.prox._function import Function
-from fbhf_jax.prox._parameters import Rules, cast, dtype_of
+from fbhf_jax.prox._parameters import Rules, cast, dtype_of, flatten
 
 
 class _Foreign(Formula):
@@ -31,10 +31,13 @@ class _Foreign(Formula):
 
 def _shaped_like(result: PyTree, like: PyTree, what: str) -> PyTree:
     """The result of a user's map, which must have the shapes of its input."""
-    found, wanted = (jax.tree.map(lambda leaf: np.shape(leaf), value) for value in (result, like))
-    if jax.tree.structure(result) != jax.tree.structure(like) or found != wanted:
-        raise ValueError(f"{what} must return the shape of its input, {wanted}, but returns {found}.")
-    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(result)):
+    (leaves, structure), (entries, wanted) = flatten(result), flatten(like)
+    if structure != wanted or list(map(np.shape, leaves)) != list(map(np.shape, entries)):
+        raise ValueError(
+            f"{what} must return the shape of its input, {jax.tree.map(np.shape, like)}, "
+            f"but returns {jax.tree.map(np.shape, result)}."
+        )
+    if any(jnp.iscomplexobj(leaf) for leaf in leaves):
         raise TypeError(f"{what} returns complex numbers, and only real ones are supported. Take the real part.")
     return jax.tree.map(lambda leaf, entry: jnp.asarray(leaf, entry.dtype), result, like)
 

@@ -5,7 +5,7 @@ A function cuts its variable into pieces (see `_layouts`) and states its formula
 """
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,16 @@ from fbhf_jax._arrays import as_array, as_tree, is_traced
 from fbhf_jax._struct import PyTree
 from fbhf_jax.prox._function import Function
 from fbhf_jax.prox._numerics import norm, pinned, ravel, tolerance, total
-from fbhf_jax.prox._parameters import Rules, as_variable, cast, declared, dtype_of, fit, match, on_host
+from fbhf_jax.prox._parameters import Rules, as_variable, cast, declared, dtype_of, fit, match, on_host, size_of
 
 
 class Formula(Function):
     """A function given by its formulas. Unless a layout says otherwise, the whole variable is one piece."""
 
+    _needs_entries: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
-        for field, kind, _ in declared(type(self)):
+        for field, kind, _ in declared(self):
             convert = as_tree if kind == "tree" else as_array
             if getattr(self, field) is None:
                 raise TypeError(f"`{field}` of {self._label} is None. Pass a number, or leave it out for its default.")
@@ -76,7 +78,7 @@ class Formula(Function):
 
     def _rules(self) -> Rules:
         """What the parameters must satisfy."""
-        for field, _, legal in declared(type(self)):
+        for field, _, legal in declared(self):
             for leaf in jax.tree.leaves(getattr(self, field)):
                 yield legal.holds(leaf), f"`{field}` must be {legal.words}, with no NaN"
 
@@ -94,8 +96,10 @@ class Formula(Function):
 
     def _fit(self, like: PyTree, name: str) -> Self:
         """Check this function's own parameters against a variable, and cast them. Doing it twice changes nothing."""
+        if self._needs_entries and not size_of(like):
+            raise ValueError(f"In {name}, the variable is empty. Give it at least one entry, or leave the term out.")
         fitted = {}
-        for field, kind, _ in declared(type(self)):
+        for field, kind, _ in declared(self):
             value, what = getattr(self, field), f"In {name}, `{field}`"
             if kind == "scalar" and np.ndim(value):
                 raise ValueError(f"{what} must be a scalar, but has shape {np.shape(value)}. Pass one number.")
@@ -113,7 +117,7 @@ class Formula(Function):
 
     def _members(self, x: PyTree) -> list["Formula"]:
         """The function of each piece, with its parameters cut as the variable is."""
-        fields = [field for field, kind, _ in declared(type(self)) if kind == "tree"]
+        fields = [field for field, kind, _ in declared(self) if kind == "tree"]
         return [self._replace(**{field: match(getattr(self, field), x) for field in fields})]
 
     def _cut(self, x: PyTree) -> list[Any]:
@@ -189,6 +193,16 @@ class Support(Formula):
 
     def _dual_prox(self, u: Any, step: Any) -> Any:
         return self._dual_project(u)
+
+
+class Weighted(Formula):
+    """A function that is linear in its field `weight`, which can therefore absorb a factor at no cost."""
+
+    def __mul__(self, c: Any) -> Function:
+        scaled: Any = super().__mul__(c)
+        if scaled is NotImplemented or np.ndim(scaled.c):
+            return scaled
+        return self._replace(weight=jax.tree.map(lambda weight: scaled.c * weight, vars(self)["weight"]))
 
 
 class Wrapper(Formula):

@@ -11,11 +11,11 @@ from jax import Array
 from fbhf_jax._struct import PyTree
 from fbhf_jax.prox._formula import Formula
 from fbhf_jax.prox._numerics import ravel, unravel
-from fbhf_jax.prox._parameters import declared, dtype_of, fit, match, size_of
+from fbhf_jax.prox._parameters import declared, dtype_of, fit, match
 
 
 def _tree_parameters(fn: Formula, x: PyTree) -> dict[str, PyTree]:
-    return {field: match(getattr(fn, field), x) for field, kind, _ in declared(type(fn)) if kind == "tree"}
+    return {field: match(getattr(fn, field), x) for field, kind, _ in declared(fn) if kind == "tree"}
 
 
 class Leafwise(Formula):
@@ -113,6 +113,7 @@ class Matrix(Leafwise):
     """The variable is one matrix."""
 
     _square: ClassVar[bool] = False
+    _needs_entries = True
 
     def _fit(self, like: PyTree, name: str) -> Self:
         shapes = [leaf.shape for leaf in jax.tree.leaves(like)]
@@ -121,11 +122,4 @@ class Matrix(Leafwise):
                 f"In {name}, the variable must be one {'square ' * self._square}matrix, but has shape "
                 f"{', '.join(map(str, shapes))}. Reshape it, or give each part its function with `Separable`."
             )
-        require_entries(like, name)
         return super()._fit(like, name)
-
-
-def require_entries(like: PyTree, name: str) -> None:
-    """Refuse an empty variable, for a function that has no meaning on one."""
-    if not size_of(like):
-        raise ValueError(f"In {name}, the variable is empty. Give it at least one entry, or leave the term out.")

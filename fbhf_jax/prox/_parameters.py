@@ -1,7 +1,6 @@
 """Parameters: how a function declares them, which values are legal, and how they are fitted to a variable."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -48,10 +47,9 @@ def derived() -> Any:
     return dataclasses.field(default=None, init=False, repr=False)
 
 
-@functools.cache
-def declared(cls: Any) -> list[tuple[str, str, Range]]:
-    """The name, kind and range of each parameter of a class."""
-    fields = [field for field in dataclasses.fields(cls) if "kind" in field.metadata]
+def declared(fn: Any) -> list[tuple[str, str, Range]]:
+    """The name, kind and range of each parameter of a function."""
+    fields = [field for field in dataclasses.fields(fn) if "kind" in field.metadata]
     return [(field.name, field.metadata["kind"], field.metadata["legal"]) for field in fields]
 
 
@@ -91,6 +89,11 @@ def library_for(*values: PyTree) -> Any:
     return jnp if is_traced(values) else np
 
 
+def flatten(value: PyTree) -> tuple[list[Any], Any]:
+    """The leaves and the structure, whose methods type checkers cannot see."""
+    return jax.tree.flatten(value)
+
+
 def is_leaf(value: PyTree) -> bool:
     """Whether the value is one array, and no container."""
     return jax.tree_util.all_leaves([value])
@@ -122,7 +125,7 @@ def fit(value: PyTree, like: PyTree, what: str, target: str = "the variable") ->
         return cast(leaf, dtype_of(branch))
 
     value = stacked(value, like)
-    leaves, structure = jax.tree.flatten(value)
+    leaves, structure = flatten(value)
     try:
         branches = structure.flatten_up_to(like)
     except ValueError:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbhf_jax._struct import PyTree, static
-from fbhf_jax.prox._formula import Set, Support
+from fbhf_jax.prox._formula import Set, Support, Weighted
 from fbhf_jax.prox._layouts import Entrywise, Grouped, Vector
 from fbhf_jax.prox._numerics import clip, magnitude, nonzero, norm, project_ball, soft
 from fbhf_jax.prox._parameters import NONNEGATIVE, scalar, tree
@@ -19,7 +19,7 @@ class Zero(Entrywise, Set, Support):
         return jnp.zeros_like(u)
 
 
-class L1(Entrywise, Support):
+class L1(Entrywise, Support, Weighted):
     """x ↦ Σ weightᵢ·|xᵢ|."""
 
     weight: PyTree = tree(NONNEGATIVE, 1.0)
@@ -34,7 +34,7 @@ class L1(Entrywise, Support):
         return clip(u, -self.weight, self.weight)
 
 
-class SquaredL2(Entrywise):
+class SquaredL2(Entrywise, Weighted):
     """x ↦ Σ weightᵢ·xᵢ² / 2."""
 
     weight: PyTree = tree(NONNEGATIVE, 1.0)
@@ -77,7 +77,7 @@ class ElasticNet(Entrywise):
         return jnp.where(self.l2 == 0, clip(u, -self.l1, self.l1), u)
 
 
-class _Euclidean(Support):
+class _Euclidean(Support, Weighted):
     """Weighted Euclidean norms along the last axis."""
 
     weight: Any

@@ -1,6 +1,6 @@
 """Boxes, the Euclidean ball and the second-order cone."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,9 @@ from jax import Array
 
 from fbhf_jax._struct import PyTree
 from fbhf_jax.prox._formula import Set, Support
-from fbhf_jax.prox._layouts import Entrywise, Vector, require_entries
+from fbhf_jax.prox._layouts import Entrywise, Vector
 from fbhf_jax.prox._numerics import clip, finite_part, nonzero, norm, project_ball, relu
-from fbhf_jax.prox._parameters import FINITE, NONNEGATIVE, Range, Rules, scalar, stacked, tree
+from fbhf_jax.prox._parameters import FINITE, NONNEGATIVE, Range, Rules, flatten, scalar, stacked, tree
 
 
 def _pairs(lower: PyTree, upper: PyTree) -> list[tuple[Any, Any]]:
@@ -21,7 +21,7 @@ def _pairs(lower: PyTree, upper: PyTree) -> list[tuple[Any, Any]]:
     if getattr(lower, "ndim", 0):
         upper = stacked(upper, lower)
     for first, second, order in ((lower, upper, 1), (upper, lower, -1)):
-        leaves, structure = jax.tree.flatten(first)
+        leaves, structure = flatten(first)
         try:
             branches = zip(leaves, structure.flatten_up_to(second), strict=True)
             pairs = [(leaf, other)[::order] for leaf, branch in branches for other in jax.tree.leaves(branch)]
@@ -107,9 +107,7 @@ class L2Ball(Vector, Set):
 class SecondOrderCone(Vector, Set, Support):
     """The set ‖x[1:]‖₂ ≤ x[0]."""
 
-    def _fit(self, like: PyTree, name: str) -> Self:
-        require_entries(like, name)
-        return super()._fit(like, name)
+    _needs_entries = True
 
     def _project(self, x: Array) -> Array:
         height, length = x[:1], norm(x[1:])

@@ -1,0 +1,91 @@
+"""Functions and sets of one matrix, which depend on its singular values or eigenvalues."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fbhf_jax.prox._formula import Set, Support, Weighted
+from fbhf_jax.prox._layouts import Matrix
+from fbhf_jax.prox._parameters import NONNEGATIVE, scalar
+from fbhf_jax.prox._spectral import Singular, eigenvalue_root, symmetric
+
+
+class Nuclear(Matrix, Support, Weighted):
+    """X ↦ weight·(the sum of the singular values of X)."""
+
+    weight: Any = scalar(NONNEGATIVE, 1.0)
+
+    def _value(self, x: Array) -> Array:
+        return self.weight * Singular.of(x).nuclear_norm()
+
+    def _prox(self, x: Array, step: Array) -> Array:
+        return Singular.of(x).clipped(step * self.weight)[1]
+
+    def _dual_project(self, u: Array) -> Array:
+        return Singular.of(u).clipped(self.weight)[0]
+
+
+class SpectralBall(Matrix, Set):
+    """The matrices whose singular values are all at most `radius`."""
+
+    radius: Any = scalar(NONNEGATIVE, 1.0)
+
+    def _project(self, x: Array) -> Array:
+        return Singular.of(x).clipped(self.radius)[0]
+
+    def _dual_value(self, u: Array) -> Array:
+        return self.radius * Singular.of(u).nuclear_norm()
+
+    def _dual_prox(self, u: Array, step: Array) -> Array:
+        return Singular.of(u).clipped(step * self.radius)[1]
+
+
+class NuclearBall(Matrix, Set):
+    """The matrices whose singular values sum to at most `radius`."""
+
+    radius: Any = scalar(NONNEGATIVE, 1.0)
+
+    def _project(self, x: Array) -> Array:
+        return Singular.of(x).within_nuclear_ball(self.radius)[0]
+
+    def _dual_value(self, u: Array) -> Array:
+        return self.radius * Singular.of(u).spectral_norm()
+
+    def _dual_prox(self, u: Array, step: Array) -> Array:
+        return Singular.of(u).within_nuclear_ball(step * self.radius)[1]
+
+
+class _Semidefinite(Matrix):
+    """The domain is within the positive semidefinite matrices, so the conjugate ignores the antisymmetric part."""
+
+    _square = True
+
+    def _project(self, x: Array) -> Array:
+        return eigenvalue_root(x)
+
+    def _dual_project(self, u: Array) -> Array:
+        return (u - u.T) / 2 - eigenvalue_root(-u)
+
+
+class PSDCone(_Semidefinite, Set, Support):
+    """The symmetric matrices with no negative eigenvalue."""
+
+
+class NegativeLogDet(_Semidefinite):
+    """X ↦ −ln det X on the symmetric positive definite matrices."""
+
+    def _value(self, x: Array) -> Array:
+        x = symmetric(x)
+        definite = jnp.linalg.eigvalsh(lax.stop_gradient(x))[0] > 0
+        _, logarithm = jnp.linalg.slogdet(jnp.where(definite, x, jnp.eye(len(x), dtype=x.dtype)))
+        return jnp.where(definite, -logarithm, jnp.inf)
+
+    def _prox(self, x: Array, step: Array) -> Array:
+        return eigenvalue_root(x, step)
+
+    def _dual_value(self, u: Array) -> Array:
+        return self._value(-u) - len(u)
+
+    def _dual_prox(self, u: Array, step: Array) -> Array:
+        return (u - u.T) / 2 - eigenvalue_root(-u, step)

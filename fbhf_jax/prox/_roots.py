@@ -1,0 +1,81 @@
+"""Roots of scalar equations, entry by entry. Each is differentiated through its equation, to any order."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.nn import sigmoid
+
+from fbhf_jax.prox._numerics import nonzero
+
+# Every start below is within about 1 of its root, from where Newton's method reaches float64 precision in six steps.
+_NEWTON_STEPS = 7
+
+
+@jax.custom_jvp
+def quadratic_root(b: Array, c: Array) -> Array:
+    """The larger root of p² − b·p = c, for c ≥ 0. It is above 0 wherever c is."""
+    spread = jnp.hypot(b, 2 * jnp.sqrt(c))
+    root = jnp.where(b > 0, (b + spread) / 2, 2 * c / nonzero(spread - b))
+    return jnp.maximum(root, jnp.sign(c) * jnp.finfo(root.dtype).tiny)
+
+
+@quadratic_root.defjvp
+def _quadratic_root_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (b, _), (db, dc) = primals, tangents
+    p = quadratic_root(*primals)
+    return p, (p * db + dc) / nonzero(2 * p - b)
+
+
+@jax.custom_jvp
+def log_omega(y: Array) -> Array:
+    """The root of s + eˢ = y: the logarithm of Wright's omega function."""
+
+    def newton(_: int, s: Array) -> Array:
+        return s - (s + jnp.exp(s) - y) / (1 + jnp.exp(s))
+
+    return lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.where(y > 1, jnp.log(jnp.maximum(y, 1)), y))
+
+
+@log_omega.defjvp
+def _log_omega_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    s = log_omega(*primals)
+    return s, tangents[0] * sigmoid(-s)
+
+
+@jax.custom_jvp
+def entropy_root(x: Array, t: Array) -> Array:
+    """The root of p + t·(ln p + 1) = x, which is above 0."""
+    y = x / t - 1 - jnp.log(t)
+    s = log_omega(y)
+    return jnp.maximum(t * jnp.where(y > 1, y - s, jnp.exp(s)), jnp.finfo(x.dtype).tiny)
+
+
+@entropy_root.defjvp
+def _entropy_root_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (_, t), (dx, dt) = primals, tangents
+    p = entropy_root(*primals)
+    return p, (dx - (jnp.log(p) + 1) * dt) * (p / (p + t))
+
+
+@jax.custom_jvp
+def logistic_root(a: Array, b: Array, c: Array) -> Array:
+    """The root of a·p − b / (1 + eᵖ) = c, for a, b > 0."""
+    # A reflection makes the root nonnegative. There the equation is concave, and close to p − t·e⁻ᵖ = x.
+    negative = c < -b / 2
+    x, t = jnp.where(negative, -c - b, c) / a, b / a
+    y = jnp.log(t) - x
+    start = jnp.where(y > 1, jnp.log(t / jnp.maximum(y, 1)), x)
+
+    def newton(_: int, p: Array) -> Array:
+        tail = sigmoid(-p)
+        return jnp.maximum(p - (p - x - t * tail) / (1 + t * tail * (1 - tail)), 0)
+
+    p = lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.maximum(start, 0))
+    return jnp.where(negative, -p, p)
+
+
+@logistic_root.defjvp
+def _logistic_root_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (a, b, _), (da, db, dc) = primals, tangents
+    p = logistic_root(*primals)
+    return p, (dc - p * da + sigmoid(-p) * db) / (a + b * sigmoid(p) * sigmoid(-p))
