@@ -67,6 +67,7 @@ def largest_eigenvalue(
 class _Search(Struct):
     basis: jax.Array  # Orthonormal or zero rows: the best vector x, and the direction p of its last move.
     images: jax.Array  # S applied to each of them.
+    projected: jax.Array  # The 2×2 matrix of S in that basis.
     residual: jax.Array  # (Sx − λx) / λ, or the start.
     unfinished: jax.Array
     value: jax.Array
@@ -83,27 +84,43 @@ def _maximize(apply: Callable[[jax.Array], jax.Array], start: jax.Array, max_ite
         # Only rounding puts a part of the residual in the basis. Once the rest is of that size it is noise, and
         # following it would cost the basis its orthogonality and let λ grow without bound.
         overlap = _dot(search.basis, search.residual)
-        residual = search.residual - _dot(overlap, search.basis)
+        residual = search.residual - overlap[0] * search.basis[0] - overlap[1] * search.basis[1]
         error = _length(residual)
         informative = error > 16 * (jnp.finfo(start.dtype).eps + _length(overlap))
         direction = residual / jnp.where(informative, error, jnp.inf)
-        basis = jnp.vstack([search.basis, direction])
-        images = jnp.vstack([search.images, apply(direction)])
-        values, vectors = jnp.linalg.eigh(_dot(basis, images.T))
+        image = apply(direction)
+        border = jnp.append(_dot(search.basis, image), _dot(direction, image))
+        projected = jnp.vstack([jnp.column_stack([search.projected, border[:2]]), border])
+        values, vectors = jnp.linalg.eigh(projected, symmetrize_input=False)
         value, best = values[-1], vectors[:, -1]
         # The new p is the unit vector orthogonal to the new x, in the plane of the old and the new x.
         sine = _length(best[1:])
         mix = jnp.stack([best, jnp.append(sine, -best[0] * best[1:] / _nonzero(sine))])
-        basis, images = _dot(mix, basis), _dot(mix, images)
+        basis, images = _combine(mix, search.basis, direction), _combine(mix, search.images, image)
         residual = (images[0] - value * basis[0]) / _nonzero(value)
         # A small residual can hide an eigenvector that the start barely holds, so λ must have settled too.
         unfinished = informative & ((error > rtol) | (value - search.value > rtol * value)) & ~jnp.isnan(value)
-        return _Search(basis, images, residual, unfinished, value, search.iterations + 1)
+        return _Search(
+            basis, images, _dot(_dot(mix, projected), mix.T), residual, unfinished, value, search.iterations + 1
+        )
 
     empty = jnp.zeros((2, start.size), start.dtype)
     start = start / _nonzero(_length(start))
-    first = _Search(empty, empty, start, jnp.array(True), jnp.zeros((), start.dtype), jnp.zeros((), jnp.int32))
+    first = _Search(
+        empty,
+        empty,
+        jnp.zeros((2, 2), start.dtype),
+        start,
+        jnp.array(True),
+        jnp.zeros((), start.dtype),
+        jnp.zeros((), jnp.int32),
+    )
     return jax.lax.while_loop(lambda search: search.unfinished & (search.iterations < max_iterations), step, first)
+
+
+def _combine(mix: jax.Array, rows: jax.Array, last: jax.Array) -> jax.Array:
+    """mix @ [rows; last] in one pass over memory, several times faster than the product of so thin a matrix."""
+    return mix[:, :1] * rows[0] + mix[:, 1:2] * rows[1] + mix[:, 2:] * last
 
 
 def _dot(first: jax.Array, second: jax.Array) -> jax.Array:
@@ -111,7 +128,7 @@ def _dot(first: jax.Array, second: jax.Array) -> jax.Array:
 
 
 def _length(x: jax.Array) -> jax.Array:
-    return jnp.sqrt(jnp.sum(x**2))
+    return jnp.sqrt(_dot(x, x))
 
 
 def _nonzero(divisor: jax.Array) -> jax.Array:

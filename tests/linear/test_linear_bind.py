@@ -104,14 +104,15 @@ def test_derivatives_in_captured_values():
     assert_allclose(jax.jit(jax.vmap(jax.grad(loss)))(np.stack([A, A])), [np.outer(X[:3], X)] * 2)
 
 
-@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
 @pytest.mark.parametrize(
     "function",
     [lambda x: x + 1e-30, lambda x: x**2, jnp.abs, jax.nn.relu, jnp.round, jnp.median, lambda x: jnp.clip(x, max=1e9)],
 )
-def test_affine_and_nonlinear_functions_are_refused(function, transform):
+def test_affine_and_nonlinear_functions_are_refused(function):
     with pytest.raises(ValueError, match=r"`M\[1\]` must be linear"):
-        transform(lambda: bind(function, LIKE, "M[1]"))()
+        bind(function, LIKE, "M[1]")
+    with pytest.raises(ValueError, match=r"`M\[1\]` must be linear"):
+        jax.jit(lambda: bind(function, LIKE, "M[1]"))()
 
 
 def test_with_traced_values_curvature_is_refused_and_an_offset_is_reported():

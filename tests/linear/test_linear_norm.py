@@ -38,8 +38,10 @@ def test_norm_of_a_matrix(name, dtype, rtol):
 
 def test_norm_of_other_forms():
     assert norm(scipy.sparse.csr_array((0, 2)), [0, 0]) == 0
-    assert_allclose(norm(Gradient(), np.zeros((32, 32), np.uint8)), 8**0.5 * np.cos(np.pi / 64), rtol=1e-10)
-    assert_allclose(norm(lambda p: 3 * p["a"] - 4 * p["b"], {"a": np.ones(2), "b": np.ones(2)}), 5)
+    like = dict.fromkeys("ab", np.zeros((16, 16), np.uint8))
+    assert_allclose(
+        norm(lambda p: Gradient()(3 * p["a"] - 4 * p["b"]), like), 5 * 8**0.5 * np.cos(np.pi / 32), rtol=1e-10
+    )
 
 
 def test_batches_and_derivatives():
