@@ -1,0 +1,25 @@
+"""Convex programs with nonlinear constraints, games and monotone inclusions, by four-operator splitting in JAX."""
+
+from fbhf_jax import linear, prox
+from fbhf_jax._core.solution import Solution
+from fbhf_jax._core.status import ConvergenceWarning, Status
+from fbhf_jax._frontends.doors import minimize, solve_inclusion, solve_vi
+from fbhf_jax._frontends.games import pseudo_gradient
+from fbhf_jax._methods.adaptive import Adaptive
+from fbhf_jax._methods.theorem import FBHF, FourOperator, Tseng
+
+__all__ = [
+    "FBHF",
+    "Adaptive",
+    "ConvergenceWarning",
+    "FourOperator",
+    "Solution",
+    "Status",
+    "Tseng",
+    "linear",
+    "minimize",
+    "prox",
+    "pseudo_gradient",
+    "solve_inclusion",
+    "solve_vi",
+]

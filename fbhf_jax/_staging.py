@@ -106,6 +106,10 @@ class Staged(Struct):
         leaves = [_cast(leaf, variable.aval.dtype) for leaf, variable in zip(leaves, jaxpr.invars, strict=True)]
         return jax.tree.unflatten(self.structure, jax.core.eval_jaxpr(jaxpr, [], *leaves))
 
+    def partial(self, first: PyTree) -> "Staged":
+        """The function with its first input fixed."""
+        return self._replace(captured=[*self.captured, *jax.tree.leaves(first)])
+
     @property
     def result(self) -> PyTree:
         shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in self.program.jaxpr.outvars]

@@ -1,0 +1,1 @@
+"""The inclusion, the one step, the one driver, and what they return."""

@@ -1,0 +1,72 @@
+"""The costlier looks at a point: whether the terms are finite there, how sensitive they are, and whether monotone."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fbhf_jax._core import probes
+from fbhf_jax._core.inclusion import Inclusion, Point, Sizes, Values
+from fbhf_jax._core.status import RESOLVENT
+from fbhf_jax._core.vectors import epsilon, noise, tally, total
+
+# Each anchor is the projection of level + spread·noise. The first is not used.
+_ANCHORS = [(0, 0), (0, 0), (1, 0), (0, 1), (0, -1), (-3, 0), (30, 0), (-100, 0), (0, 100), (0, -100), (1e4, 0)]
+
+
+def first(flags: Sequence[Array]) -> Array:
+    """The index of the first term whose flag is set, or else `RESOLVENT`."""
+    index = jnp.int32(RESOLVENT)
+    for position, flag in reversed(list(enumerate(flags))):
+        index = jnp.where(flag, position, index)
+    return index
+
+
+def finite_start(problem: Inclusion, z0: Array, live: Array) -> tuple[Array, Values, Array, Array]:
+    """Look for a point at which every term is finite, beginning with z0.
+
+    Returns the point (z0 if there is none), the terms there, the first that is not finite, and the attempts made.
+    The candidates are running means of z0 and of points of X. A mean leaves every face of X that one of its points is
+    off, and faces are where logarithms and roots fail.
+    """
+
+    def attempt(carry: tuple) -> tuple:
+        k, z, _, _ = carry
+        level, spread = jnp.asarray(_ANCHORS, z.dtype)[k]
+        anchor = problem.project(jnp.where(problem.is_primal, level + spread * noise(z.shape, z.dtype), z0))
+        z = jnp.where(k == 0, z, z + (anchor - z) / (k + 1))
+        values = problem.evaluate(z)
+        broken = tally(maxima=[(~jnp.isfinite(value)).astype(z.dtype) for value in (z, *values)])[1:]
+        return k + 1, z, values, first([flag > 0 for flag in broken])
+
+    attempts, z, values, culprit = jax.lax.while_loop(
+        lambda carry: live & (carry[3] != RESOLVENT) & (carry[0] < len(_ANCHORS)),
+        attempt,
+        (jnp.int32(0), z0, tuple(jnp.zeros_like(z0) for _ in problem.terms), jnp.int32(0)),
+    )
+    return jnp.where(culprit == RESOLVENT, z, z0), values, culprit, attempts
+
+
+def examine(problem: Inclusion, point: Point, earlier: Point) -> tuple[Sizes, Array]:
+    """The sizes at the point, and the first term that is not monotone beyond rounding, or else `RESOLVENT`.
+
+    The probes are the same each time, so that the residual depends on the point alone. Monotonicity is tested between
+    the two points, and along a direction into X, which exposes a maximum that the iteration would rest on.
+    """
+    z, eps = point.z, epsilon(point.z)
+    xi, length = probes.directions(z), problem.is_primal * point.length
+    inward = problem.project(z + eps**0.2 * (problem.is_primal * jnp.abs(z) + length) * noise(z.shape, z.dtype)) - z
+    directions = jnp.concatenate([jnp.abs(z) * xi, length * xi, inward[None]])
+    _, images = probes.products(problem, problem.evaluate, z, directions)
+    image = total(images, directions)
+    sizes = Sizes(probes.row_norms(image[:4]), probes.row_norms(image[4:8]))
+
+    def evidence(here: Array, move: Array, change: Array) -> Array:
+        blur = jnp.abs(move) * (jnp.abs(here) + sizes.relative + sizes.absolute) + jnp.abs(z * change)
+        return move * change + 1e-3 * jnp.abs(move * change) + 100 * eps * blur
+
+    secants = [evidence(now, z - earlier.z, now - then) for now, then in zip(point.values, earlier.values, strict=True)]
+    tangents = [evidence(now, inward, slopes[-1]) for now, slopes in zip(point.values, images, strict=True)]
+    sums = tally(secants + tangents) if secants else []
+    return sizes, first([(a < 0) | (b < 0) for a, b in zip(sums[: len(secants)], sums[len(secants) :], strict=True)])

@@ -1,0 +1,173 @@
+"""What every front door builds and every method solves: 0 ∈ Az + B1 z + B2 z + B3 z, with z in X."""
+
+import enum
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fbhf_jax._core.vectors import Layout, between, epsilon, total
+from fbhf_jax._struct import PyTree, Struct, static
+
+
+class Role(enum.IntEnum):
+    """What the iteration may assume of a term."""
+
+    B1 = 0  # cocoercive
+    B2 = 1  # monotone and Lipschitz
+    B3 = 2  # monotone and continuous
+
+
+class Term(NamedTuple):
+    """One single-valued operator, under the name by which the user passed it."""
+
+    name: str
+    role: Role
+    apply: Callable[[Array], Array]
+
+
+Values = tuple[Array, ...]
+"""The value of each term at one point."""
+
+
+class Point(Struct):
+    """A resolvent output z, and what a check finds there."""
+
+    z: Array
+    values: Values
+    a: Array  # an element of Az
+    rounding: Array  # a bound on the rounding error in `a`
+    terms: Array  # the magnitudes that cancel in each entry of a + Bz
+    block: Array  # for each entry, half the largest of those in its block
+    extent: Array  # the largest primal entry of z
+    peak: Array  # the primal block's largest size in the solve so far
+    objective: Array | None
+    violation: Array
+    gap: Array
+    finite: Array
+
+    @property
+    def length(self) -> Array:
+        """The size that a primal entry counts as having when it is 0."""
+        return jnp.clip(0.01 * self.extent, epsilon(self.z) ** 0.25, 1)
+
+
+class Sizes(Struct):
+    """By how much each entry of Bz moves when z moves: what the entries of a residual are compared with."""
+
+    relative: Array  # when each entry of z moves by its own magnitude
+    absolute: Array  # when each primal entry moves by the point's `length`
+
+
+class Inclusion(Struct):
+    """A monotone inclusion on flat vectors. The first `primal` entries are the user's variable, the rest multipliers.
+
+    `beta` and `L` are None when unknown.
+    """
+
+    beta: Array | None
+    L: Array | None
+    layout: Layout = static()
+    differentiable: bool = static(default=True, kw_only=True)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        raise NotImplementedError
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What messages call each term, then L, then the resolvent."""
+        raise NotImplementedError
+
+    def resolvent(self, w: Array, steps: Array) -> Array:
+        """(Id + diag(steps)·A)⁻¹ w, for a scalar step or a pooled vector of steps."""
+        raise NotImplementedError
+
+    def project(self, z: Array) -> Array:
+        """The projection on X."""
+        raise NotImplementedError
+
+    def pool(self, values: Array) -> Array:
+        """Replace the values by their mean on each block for which the resolvent or X needs one step."""
+        raise NotImplementedError
+
+    def valid(self) -> Array:
+        """Whether the data are legal, for values that were traced when the front door saw them."""
+        return jnp.asarray(self.beta is None or self.beta > 0) & (self.L is None or self.L >= 0)
+
+    def appraise(self, z: Array, values: Values, a: Array) -> tuple[Array | None, Array, Array]:
+        """The objective, each constraint's violation, and any error in the objective that ⟨a + Bz, z⟩ misses."""
+        raise NotImplementedError
+
+    def pack(self, x: PyTree) -> Array:
+        """The vector that holds the user's x, and zeros for any multipliers."""
+        raise NotImplementedError
+
+    def unpack(self, z: Array) -> tuple[PyTree, PyTree, PyTree]:
+        """The user's x, u and v."""
+        raise NotImplementedError
+
+    @property
+    def primal(self) -> int:
+        return self.layout.size
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether B is the saddle operator of a function, so that B′ is symmetric once its dual rows are negated."""
+        return False
+
+    @property
+    def confined(self) -> bool:
+        """Whether the terms may be used at points of X only."""
+        return False
+
+    @property
+    def is_primal(self) -> Array:
+        return between(0, self.primal, self.layout.size)
+
+    @property
+    def blocks(self) -> list[tuple[int, int]]:
+        """The ranges of entries that share their units. The first is the primal one."""
+        return [(0, self.primal)]
+
+    def sharpen(self, z: Array, values: Values, a: Array, rounding: Array) -> tuple[Array, Array]:
+        """A better element of Az and bound on its rounding, where A is known well enough to find them."""
+        raise NotImplementedError
+
+    def survey_cost(self) -> Array:
+        """The evaluations that one round of probes, `infeasibility` and `unboundedness` makes."""
+        return self.cost()
+
+    def infeasibility(self, point: Point, earlier: Point, far: Array, sizes: Sizes) -> tuple[Array, Array] | None:
+        """Whether the two points prove that no point is feasible, and the proof. None if that cannot happen."""
+        return None
+
+    def unboundedness(self, point: Point, earlier: Point, far: Array, sizes: Sizes) -> tuple[Array, Array] | None:
+        """Whether the two points show a ray along which the objective falls for ever, and its direction."""
+        return None
+
+    def lagrangian(self, z: Array, a: Array, steps: Array) -> Array | None:
+        """A function of the data whose derivative is the optimal value's, at a solution z with a = −Bz."""
+        return None
+
+    def has(self, role: Role) -> bool:
+        return any(term.role == role for term in self.terms)
+
+    def evaluate(self, z: Array) -> Values:
+        return tuple(term.apply(z) for term in self.terms)
+
+    def reevaluate(self, z: Array, roles: Collection[Role], others: Values) -> Values:
+        """Evaluate the terms that have the given roles, and keep `others` for the rest."""
+        return tuple(t.apply(z) if t.role in roles else other for t, other in zip(self.terms, others, strict=True))
+
+    def B(self, z: Array) -> Array:
+        return total(self.evaluate(z), z)
+
+    def change(self, first: Values, second: Values, roles: Collection[Role], like: Array) -> Array:
+        """The difference between two evaluations, summed over the terms that have the given roles."""
+        return total((a - b for t, a, b in zip(self.terms, first, second, strict=True) if t.role in roles), like)
+
+    def cost(self, roles: Collection[Role] = tuple(Role)) -> Array:
+        """What one evaluation of the given roles adds to the counts of B1, B2 and B3."""
+        return jnp.array([role in roles and self.has(role) for role in Role], jnp.int32)

@@ -1,0 +1,82 @@
+"""What the driver asks of a method."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from fbhf_jax._arrays import as_array, require
+from fbhf_jax._core.inclusion import Inclusion
+from fbhf_jax._core.step import Search, Step
+from fbhf_jax._struct import Struct
+
+
+class Resume(Struct):
+    """Where a solve left off: its last step's start, size and metric, and the largest primal term that it met.
+
+    A `gamma` of 0 means that there is no step or metric to take over.
+    """
+
+    z: Array
+    gamma: Array
+    metric: Array
+    peak: Array
+
+
+class Move(NamedTuple):
+    """A method's verdict on a step."""
+
+    state: Any
+    keep: Array  # whether the step replaces the last one
+    z: Array  # where the next step starts
+    refuted: Array | int = 0  # BETA or LIPSCHITZ, if the step shows a given constant to be wrong
+
+
+class Review(NamedTuple):
+    """What a method does between two blocks of steps."""
+
+    state: Any
+    z: Array
+    evaluations: Array | int = 0
+    leapt: Array | None = None  # whether z is a long jump, which shows where a problem without a solution runs off to
+
+
+def positive_scalar(value: Any, name: str, below: float = np.inf) -> Any:
+    """A method's parameter, checked if it is concrete. None stays None."""
+    if value is None:
+        return None
+    value = as_array(value, name)
+    if np.ndim(value):
+        raise ValueError(f"`{name}` must be a scalar. To try several values, use `jax.vmap`.")
+    require(lambda v: 0 < v < below, value, otherwise=f"`{name}` must lie strictly between 0 and {below}.")
+    return value
+
+
+class Method(Struct):
+    """A way to choose steps. Methods are immutable, and their hooks are private."""
+
+    def _check(self, problem: Inclusion) -> None:
+        """Raise if the parameters are concrete and do not suit the problem."""
+
+    def _init(self, problem: Inclusion, start: Resume) -> tuple[Any, Array, Array]:
+        """The first state, whether the parameters are legal, and the evaluations spent."""
+        raise NotImplementedError
+
+    def _review(self, problem: Inclusion, state: Any, last: Step, z: Array, k: Array, live: Array) -> Review:
+        """Called before each block of steps, at iteration k. If not `live`, it must change nothing and do no work."""
+        return Review(state, z)
+
+    def _search(self, problem: Inclusion, state: Any) -> Search:
+        """How the next step chooses γ."""
+        raise NotImplementedError
+
+    def _follow(self, problem: Inclusion, state: Any, last: Step, new: Step, sound: Array, blocked: Array) -> Move:
+        """Judge a new step. It is `sound` if its search ended and all its values are finite.
+
+        It was `blocked` if its start or any trial was a point where a term is not finite.
+        """
+        raise NotImplementedError
+
+    def _resume(self, state: Any, last: Step, peak: Array) -> Resume:
+        """What a later solve needs to repeat the last step."""
+        raise NotImplementedError

@@ -1,0 +1,76 @@
+"""What can be learnt about an operator's Jacobian from a few products with it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbhf_jax._core.inclusion import Inclusion
+from fbhf_jax._core.vectors import array_module, epsilon, largest, noise, ratio
+
+Map = Callable[[Array], Array]
+
+_CHUNK = 64
+_TURNS = 251
+
+
+def is_differentiable(problem: Inclusion, z: Array) -> bool:
+    """Whether forward mode passes through the resolvent and the terms. Callbacks and `custom_vjp` rules stop it."""
+
+    def both(w: Array) -> Array:
+        return problem.B(problem.resolvent(w, jnp.ones((), z.dtype)))
+
+    try:
+        program = jax.make_jaxpr(lambda z: jax.jvp(both, (z,), (z,)))(z)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    # A `custom_vjp` rule traces in forward mode, and fails only when its linear part is compiled.
+    return "custom_lin" not in str(program)
+
+
+def products(problem: Inclusion, operator: Callable[[Array], Any], z: Array, directions: Array) -> tuple[Any, Any]:
+    """The operator at z, and its Jacobian there times each row of `directions`.
+
+    Without derivatives, differences between points of X stand in for the products.
+    """
+    if problem.differentiable:
+        return jax.vmap(lambda d: jax.jvp(operator, (z,), (d,)), out_axes=(None, 0))(directions)
+    here = operator(z)
+
+    def difference(d: Array) -> Any:
+        shift = epsilon(z) ** 0.4 * (1 + largest(z))
+        there = operator(problem.project(z + shift * ratio(d, largest(d))))
+        return jax.tree.map(lambda a, b: (b - a) / shift * largest(d), here, there)
+
+    return here, jax.lax.map(difference, directions)
+
+
+def directions(z: Array, turn: Array | None = None) -> Array:
+    """Four rows ξₖ with Σₖ ξₖξₖᵀ equal to the identity on average, and exactly so on the diagonal.
+
+    They come in pairs, the coordinates of random points on a circle. Unlike random signs, these do not cancel exactly
+    in a row such as (1, −1). Where the identity has no more rows, it is used instead. Each `turn` gives other rows.
+    """
+    if z.size <= 4:
+        return jnp.asarray(np.eye(4, z.size, dtype=z.dtype))
+    xp, t = array_module(z.size), noise((2, z.size + _TURNS), z.dtype)
+    side, t = xp.sign(t), 2 * abs(t) - 1
+    rows = (xp.concatenate([side * (1 - t * t) / (1 + t * t), 2 * t / (1 + t * t)]) * 0.5**0.5).astype(z.dtype)
+    return rows[:, : z.size] if turn is None else jax.lax.dynamic_slice_in_dim(rows, turn % _TURNS, z.size, 1)
+
+
+def row_norms(images: Array) -> Array:
+    """From J·diag(w) times the four `directions`, estimates of its row norms. 0 where they are not finite."""
+    norms = jnp.sqrt(sum(image**2 for image in jnp.unstack(images)))
+    return jnp.where(jnp.isfinite(norms), norms, 0)
+
+
+def matrix(linear: Map, columns: int, dtype: jnp.dtype) -> Array:
+    """The matrix of a linear map, a few columns at a time, so that the map's intermediate values stay small."""
+    chunks = -(-columns // _CHUNK)
+    index = jnp.arange(chunks * -(-columns // chunks)).reshape(chunks, -1)
+    images = jax.lax.map(jax.vmap(lambda j: linear((jnp.arange(columns) == j).astype(dtype))), index)
+    return images.reshape(index.size, -1)[:columns].T

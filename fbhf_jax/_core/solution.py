@@ -1,0 +1,91 @@
+"""What a solve returns."""
+
+import collections
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from fbhf_jax._arrays import is_traced
+from fbhf_jax._core.method import Resume
+from fbhf_jax._core.status import Status, explain
+from fbhf_jax._struct import PyTree, Struct, static
+
+
+class Evaluations(NamedTuple):
+    """How often each operator was called, checks and estimates included. Derivatives at one point count as one call."""
+
+    B1: Array
+    B2: Array
+    B3: Array
+
+
+class Certificate(NamedTuple):
+    """Evidence: a direction `x` for `UNBOUNDED`, weights `u` and `v` for `INFEASIBLE`, and zeros otherwise."""
+
+    x: PyTree
+    u: PyTree
+    v: PyTree
+
+
+class Solution(Struct):
+    """The result of a solve: a pytree, whose fields gain a leading axis under `vmap`.
+
+    Attributes:
+        x: The last resolvent output, shaped like the start.
+        u: The multipliers of `g`, shaped like Mx, or a list of them. None without `g`.
+        v: The multipliers of `e`, shaped like e(x). None without `e`.
+        objective: f(x) + g(Mx) + h(x), with indicators counted as 0. None where there is no objective.
+        violation: The largest constraint violation, in the user's units.
+        residual: The relative optimality residual at `x`, which `tol` bounds.
+        status: A `Status` code.
+        certificate: The evidence behind `INFEASIBLE` or `UNBOUNDED`.
+        iterations: The number of steps, rejected ones included.
+        evaluations: The calls of B1, B2 and B3.
+    """
+
+    x: PyTree
+    u: PyTree
+    v: PyTree
+    objective: Array | None
+    violation: Array
+    residual: Array
+    status: Array
+    certificate: Certificate
+    iterations: Array
+    evaluations: Evaluations
+    _culprit: Array
+    _resume: Resume
+    _names: tuple[str, ...] = static()
+
+    @property
+    def success(self) -> Array:
+        """Whether `status` is `SOLVED`."""
+        return self.status == Status.SOLVED
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. For a batch, one line for each kind of ending."""
+        if is_traced(self.status):
+            raise TypeError("`message` needs concrete values. Return the solution from `jit` or `vmap`, then read it.")
+        endings = collections.defaultdict(list)
+        for index, status in np.ndenumerate(np.asarray(self.status)):
+            endings[Status(status), int(np.asarray(self._culprit)[index])].append(index)
+        lines = []
+        for (status, culprit), members in sorted(endings.items()):
+            share = f" ({len(members)} of {np.size(self.status)}, first at {list(members[0])})" if members[0] else ""
+            advice = explain(status, culprit, self._names, self.residual.dtype == np.float32)
+            lines.append(f"{status.name}{share}: {advice}")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.generic):
+            return f"Solution(x={jax.tree.map(lambda leaf: getattr(leaf, 'shape', leaf), self.x)}, not yet computed)"
+        rows = [self.message]
+        for name in ("objective", "violation", "residual", "iterations"):
+            if np.size(value := getattr(self, name)) and value is not None:
+                digits = ".2g" if name in ("violation", "residual") else ".8g"
+                low, high = (format(bound(np.asarray(value)), digits) for bound in (np.min, np.max))
+                rows.append(f"  {name:<11}{low}" + (f" to {high}" if low != high else ""))
+        return "\n".join(rows)

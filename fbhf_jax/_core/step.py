@@ -1,0 +1,109 @@
+"""The forward-backward-half-forward step and its line search (Briceño-Arias and Roldán, Theorem 3.3).
+
+    x  = J_{γA}(z − γ B z)
+    z₊ = P_X(x + γ (B2 + B3) z − γ (B2 + B3) x)
+
+Every method takes this step. They differ in which terms the search evaluates, in what it accepts, and in the diagonal
+metric D, with which γ becomes γD and lengths are measured by D⁻¹.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fbhf_jax._core.inclusion import Inclusion, Role, Values
+from fbhf_jax._core.vectors import epsilon, ratio, tally, total
+from fbhf_jax._struct import Struct
+
+
+class Search(NamedTuple):
+    """Try γ = first, first·shrink, …, at most `limit` times, until `accepts(γ, k)`.
+
+    k is the secant slope ‖Sz − Sx‖/‖z − x‖ of the sum S of the searched terms.
+    """
+
+    searched: tuple[Role, ...]
+    first: Array
+    shrink: Array | float
+    limit: Array | int
+    accepts: Callable[[Array, Array], Array]
+    metric: Array | float = 1.0
+
+    @property
+    def corrected(self) -> tuple[Role, ...]:
+        """The terms of the half-forward correction: all but B1, which joins them if it is searched."""
+        return tuple(role for role in Role if role != Role.B1 or role in self.searched)
+
+
+class Step(Struct):
+    """One step from z. `at_x` holds the corrected terms at x, and repeats `at_z` for the others."""
+
+    z: Array
+    at_z: Values
+    gamma: Array
+    steps: Array  # γD
+    w: Array  # the resolvent's input, as computed
+    x: Array
+    at_x: Values
+    next: Array
+
+
+class Outcome(NamedTuple):
+    step: Step
+    accepted: Array
+    undefined: list[Array]  # for each term, whether a trial found it not finite
+    evaluations: Array
+
+
+def distance(z: Array, x: Array) -> Array:
+    """|z − x|, padded by z's rounding, so that noise in a term does not look like a steep slope."""
+    return jnp.abs(z - x) + 4 * epsilon(z) * jnp.abs(z)
+
+
+def take_step(problem: Inclusion, z: Array, search: Search) -> Outcome:
+    """B1 is evaluated once, B2 twice, and only the searched terms and the resolvent inside the search."""
+    D = search.metric
+    at_z = problem.evaluate(z)
+    Bz = total(at_z, z)
+
+    def trial(gamma: Array) -> tuple[Array, Array, Values]:
+        w = z - gamma * D * Bz
+        x = problem.resolvent(w, gamma * D)
+        return w, x, problem.reevaluate(x, search.searched, at_z)
+
+    def backtrack(carry: tuple) -> tuple:
+        trials, _, _, undefined, gamma, _ = carry
+        gamma = jnp.where(trials == 0, gamma, gamma * search.shrink)
+        w, x, at_x = trial(gamma)
+        change = problem.change(at_z, at_x, search.searched, z)
+        tested = [Bz, *(value for term, value in zip(problem.terms, at_x, strict=True) if term.role in search.searched)]
+        rise, run, hopeless, *broken = tally(
+            [D * change**2, distance(z, x) ** 2 / D], [~jnp.isfinite(v) for v in tested]
+        )
+        # A NaN or infinite slope fails every comparison, and so rejects the trial.
+        accepted = search.accepts(gamma, jnp.sqrt(ratio(rise, run)))
+        undefined = [before | (now > 0) for before, now in zip(undefined, broken, strict=True)]
+        return trials + 1, accepted | (hopeless > 0), accepted, undefined, gamma, (w, x, at_x)
+
+    gamma, no = jnp.asarray(search.first, z.dtype), jnp.bool_(False)
+    trials, accepted, undefined = jnp.int32(0), ~no, [no for term in problem.terms if term.role in search.searched]
+    if undefined:
+        start = (trials, no, no, undefined, gamma, (z, z, at_z))
+        trials, _, accepted, undefined, gamma, (w, x, at_x) = jax.lax.while_loop(
+            lambda carry: ~carry[1] & (carry[0] < search.limit), backtrack, start
+        )
+    else:
+        w, x, at_x = trial(gamma)
+
+    unsearched = [role for role in search.corrected if role not in search.searched]
+    at_x = problem.reevaluate(x, unsearched, at_x)
+    z_next = problem.project(x + gamma * D * problem.change(at_z, at_x, search.corrected, z))
+    evaluations = problem.cost() + problem.cost(unsearched) + trials * problem.cost(search.searched)
+    flags = iter(undefined)
+    undefined = [next(flags) if term.role in search.searched else no for term in problem.terms]
+    return Outcome(
+        Step(z, at_z, gamma, jnp.broadcast_to(gamma * D, z.shape), w, x, at_x, z_next), accepted, undefined, evaluations
+    )

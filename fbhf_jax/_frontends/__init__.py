@@ -1,0 +1,1 @@
+"""The front doors: each checks its input and states one inclusion."""

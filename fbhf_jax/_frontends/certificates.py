@@ -1,0 +1,82 @@
+"""Evidence that a constrained problem has no feasible point, or no lower bound. See docs/statuses.md.
+
+The iterates only suggest a candidate. What is claimed is checked on the candidate itself, by convexity.
+"""
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+from jax import Array
+
+from fbhf_jax._core import probes
+from fbhf_jax._core.inclusion import Point, Sizes
+from fbhf_jax._core.vectors import epsilon, largest, ratio, tally, total
+
+if TYPE_CHECKING:
+    from fbhf_jax._frontends.saddle import Saddle
+
+
+def infeasibility(problem: "Saddle", point: Point, earlier: Point, far: Array, sizes: Sizes) -> tuple[Array, Array]:
+    """Test the multipliers of `far` as weights (u, v) for a combination of constraints that no point of dom f meets.
+
+    Every feasible y has φ(y) = ⟨u, My⟩ − sup⟨u, dom g⟩ + ⟨v, e(y)⟩ ≤ 0, and φ lies above its tangent at x. The claim is
+    made when that tangent is positive on dom f, but for a slope that is negligible beside the slopes that cancel in it.
+    """
+    z, eps, primal = far, epsilon(far), problem.is_primal
+    negligible = eps**0.4
+    reach = primal * (jnp.abs(z) + point.length)
+    rows = ~primal * (sizes.relative + sizes.absolute + point.terms)
+    growth = ~primal * far
+    top, top_effect, top_row = tally(maxima=[jnp.abs(growth), jnp.abs(growth) * rows, rows])
+    growth = jnp.where(jnp.abs(growth) * rows > negligible / 10 * top_effect, growth / top, 0)
+
+    # What a projection removes is normal to the set at the projected point, which therefore attains the supremum.
+    large = top_row / eps**0.6
+    support = problem.project_images(large * growth)
+    weights = growth - support / large
+    weights = jnp.where(jnp.abs(weights) > 8 * eps * jnp.abs(growth), weights, 0)
+
+    lengths = (reach + jnp.abs(weights)) * probes.directions(z)
+    combined, images = probes.products(problem, problem.constraint_operator, jnp.where(primal, z, weights), lengths)
+    slope = primal * combined
+    # In the same way, dom f absorbs the part of the slope that is normal to it, far along the descent direction.
+    stride = (point.extent + point.length) / (eps**0.6 * jnp.maximum(largest(slope), eps**2))
+    lowest = problem.project(z - stride * slope)
+    left = primal * (z - lowest) / stride
+    rounding = 100 * eps * (jnp.abs(weights) * (rows + jnp.abs(support)) + jnp.abs(slope) * (jnp.abs(lowest) + reach))
+    margin, doubt, steep = tally(
+        [
+            (slope - left) * (lowest - z) - weights * (combined + support),
+            jnp.abs(left) * reach / negligible**0.5 + rounding,
+        ],
+        [jnp.abs(left) > negligible * probes.row_norms(images)],
+    )
+    return (margin > doubt) & (steep == 0), weights
+
+
+def unboundedness(problem: "Saddle", point: Point, earlier: Point, far: Array, sizes: Sizes) -> tuple[Array, Array]:
+    """Test the variable's movement as a ray along which no constraint tightens and the objective keeps its slope."""
+    assert point.objective is not None
+    z, eps, primal = point.z, epsilon(point.z), problem.is_primal
+    negligible = eps**0.4
+    move = primal * (far - earlier.z)
+    moved = largest(move)
+    direction = jnp.where(jnp.abs(move) > negligible * moved, move / moved, 0)
+
+    # The direction must survive at a distance beyond any finite bound on x or on Mx.
+    horizon, distance = 1 / eps**2, (1 + point.extent) / eps**0.5
+    direction = primal * (problem.project(z + horizon * direction) - z) / horizon
+    x = problem.layout.unflatten(problem.project(z + distance * direction))[0]
+    images = [M(x) for M in problem.M]
+    rise = (problem.pack(None, images, None if problem.e is None else problem.e(x)) + total(point.values, z)) / distance
+    blocked = ~primal * (rise - problem.project_images(horizon * rise) / horizon)
+    allowance = negligible * ratio(sizes.relative + sizes.absolute, point.extent)
+    # The Lagrangian's slope at the point is what the objective must keep far away.
+    first_slope, noise, length, tight = tally(
+        [direction * (point.a + total(point.values, z)), jnp.abs(direction) * point.terms],
+        [jnp.abs(direction), ~(jnp.abs(blocked) <= allowance)],
+    )
+
+    slope = (problem.objective(x, images) - point.objective) / distance
+    falls = (slope <= 0.5 * first_slope) & (slope < -negligible * noise)
+    return (moved > 0.1 * point.extent) & (length > 0.5) & falls & (tight == 0), direction

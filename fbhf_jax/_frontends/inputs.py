@@ -1,0 +1,117 @@
+"""Checks and conversions that the front doors share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from fbhf_jax import prox
+from fbhf_jax._arrays import as_array, as_tree, is_number_list, require
+from fbhf_jax._core.vectors import Layout
+from fbhf_jax._staging import Staged, stage
+from fbhf_jax._struct import PyTree
+from fbhf_jax.linear import Operator
+
+
+def read_start(start: Any, name: str) -> tuple[PyTree, Layout]:
+    """The start as a tree of arrays, and its layout. Its precision is the solve's."""
+    tree = as_tree(start, name)
+    leaves = jax.tree.leaves(tree)
+    if not sum(map(np.size, leaves)):
+        raise ValueError(f"`{name}` has no entries. Pass an array, or a pytree of arrays, shaped like the solution.")
+    for leaf in leaves:
+        require(np.isfinite, leaf, otherwise=f"`{name}` holds NaN or infinity. Start from finite numbers, such as 0.")
+    dtype = jnp.promote_types(jnp.result_type(*leaves), jnp.float32)
+    return tree, Layout.of(tree, dtype)
+
+
+def read_constant(value: Any, name: str, dtype: Any, *, zero: bool = True) -> Any:
+    """A finite scalar that is positive, or 0 if that is allowed. None stays None."""
+    if value is None:
+        return None
+    value = as_array(value, name)
+    if np.ndim(value):
+        raise ValueError(f"`{name}` must be a scalar, but has shape {np.shape(value)}.")
+    require(
+        lambda v: (v >= 0 if zero else v > 0) & (v < np.inf),
+        value,
+        otherwise=f"`{name}` must be finite and {'at least' if zero else 'above'} 0. Leave it out for a default.",
+    )
+    return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
+
+
+def read_function(function: Any, like: PyTree, name: str) -> prox.Function:
+    if not isinstance(function, prox.Function):
+        raise TypeError(
+            f"`{name}` must be a `fbhf_jax.prox` function such as `prox.L1(0.1)` or `prox.Box(0, 1)`, not "
+            f"{type(function).__name__}. Pass a smooth function as `h`, or wrap your own prox in `prox.Custom`."
+        )
+    return function._bind(like, name)
+
+
+def _read_argument(value: Any) -> Any:
+    """Containers that JAX cannot compute with become ones that it can. Integers stay, since they may be indices."""
+    if scipy.sparse.issparse(value):
+        return Operator(value)
+    if is_number_list(value) or isinstance(value, np.matrix) or hasattr(value, "to_numpy"):
+        try:
+            value = np.asarray(value)
+        except ValueError:  # a ragged list
+            return value
+    # NumPy wraps small integers around in −q or q**2.
+    small = isinstance(value, np.ndarray) and value.dtype.kind in "iu" and value.dtype.itemsize < 4
+    return value.astype(int) if small else value
+
+
+def stage_with_args(function: Any, like: PyTree, args: Any, name: str) -> Staged:
+    """Stage `function(x, *args)`, with its output made a tree of arrays of the variable's type."""
+    if not callable(function) or isinstance(function, prox.Function):
+        raise TypeError(
+            f"`{name}` must be a smooth JAX function, not {type(function).__name__}. "
+            "Terms from `fbhf_jax.prox` go in `f`, `g` or `A`."
+        )
+    dtype = jax.tree.leaves(like)[0].dtype
+    args = args if isinstance(args, tuple) else (args,)
+    leaves, structure = jax.tree.flatten(args, is_leaf=is_number_list)
+    leaves = [_read_argument(leaf) for leaf in leaves]
+
+    def attempt(is_data: Callable[[Any], bool]) -> Staged:
+        positions = [i for i, leaf in enumerate(leaves) if is_data(leaf)]
+
+        def call(data: list[Any], x: PyTree) -> PyTree:
+            given = dict(zip(positions, data, strict=True))
+            result = function(x, *structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)]))
+            if result is None:
+                raise TypeError(f"`{name}` returned None. Is a `return` missing?")
+            return jax.tree.map(lambda leaf: jnp.asarray(as_array(leaf, f"{name}(x)"), dtype), result)
+
+        data = [leaves[i] for i in positions]
+        return stage(call, data, like, name=name, origin=function).partial(data)
+
+    def is_array(leaf: Any) -> bool:
+        return isinstance(leaf, jax.Array | np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
+
+    # Numbers are data, so that new ones do not recompile, unless the function needs them as sizes or switches.
+    kinds: list[Callable[[Any], bool]] = [lambda leaf: is_array(leaf) or type(leaf) in (int, float)]
+    kinds += [lambda leaf: is_array(leaf) or type(leaf) is float] * any(type(leaf) is int for leaf in leaves)
+    for is_data in kinds if any(map(kinds[0], leaves)) else ():
+        try:
+            return attempt(is_data)
+        except (TypeError, IndexError):
+            continue
+    return attempt(lambda leaf: False)
+
+
+def check_like(function: Staged, layout: Layout, name: str) -> None:
+    """Raise unless the function maps the variable to something of the same shape. Lists and tuples may stand in."""
+    result = Layout.of(function.result, layout.dtype)
+    if result.shapes != layout.shapes or _keys(result.like) != _keys(layout.like):
+        got, expected = (jax.tree.map(lambda leaf: list(leaf.shape), side.like) for side in (result, layout))
+        raise ValueError(f"`{name}` must return a value shaped like its input, {expected}, but returns {got}.")
+
+
+def _keys(tree: PyTree) -> list[str]:
+    return [jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in jax.tree.leaves_with_path(tree)]

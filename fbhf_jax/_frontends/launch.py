@@ -1,0 +1,111 @@
+"""From a stated inclusion and the user's options to a `Solution`."""
+
+import warnings
+from typing import Any, Literal, TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fbhf_jax._arrays import is_traced
+from fbhf_jax._core import driver
+from fbhf_jax._core.control import select
+from fbhf_jax._core.derivatives import attach
+from fbhf_jax._core.inclusion import Inclusion
+from fbhf_jax._core.method import Method, Resume
+from fbhf_jax._core.solution import Certificate, Evaluations, Solution
+from fbhf_jax._core.status import ConvergenceWarning, Status
+from fbhf_jax._frontends.inputs import read_constant
+from fbhf_jax._methods.adaptive import Adaptive
+from fbhf_jax._struct import PyTree
+
+_TOLERANCE = {np.dtype("float64"): 1e-6, np.dtype("float32"): 1e-4}
+_MAX_ITERATIONS = 100_000
+
+
+class Options(TypedDict, total=False):
+    """The keywords that all front doors share."""
+
+    method: Method | None
+    tol: Any
+    max_iterations: Any
+    stop: Literal["residual", "step"]
+    warm_start: Solution | None
+
+
+def launch(
+    problem: Inclusion,
+    x0: PyTree,
+    method: Method | None = None,
+    tol: Any = None,
+    max_iterations: Any = None,
+    stop: str = "residual",
+    warm_start: Solution | None = None,
+    **unknown: Any,
+) -> Solution:
+    dtype = problem.layout.dtype
+    if unknown:
+        known = ", ".join(f"`{name}`" for name in ("args", *Options.__annotations__))
+        raise TypeError(f"Unknown argument `{next(iter(unknown))}`. Apart from the terms, the options are {known}.")
+    method = Adaptive() if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"`method` must be an instance such as `Adaptive()` or `FourOperator()`, not {method!r}.")
+    if stop not in ("residual", "step"):
+        raise ValueError(f'`stop` must be "residual" or "step", not {stop!r}.')
+    if warm_start is not None:
+        _check_warm_start(problem, warm_start)
+    method._check(problem)
+    limit = read_constant(_MAX_ITERATIONS if max_iterations is None else max_iterations, "max_iterations", float)
+    options = driver.Options(
+        read_constant(_TOLERANCE[dtype] if tol is None else tol, "tol", dtype), limit, stop == "step"
+    )
+
+    solution = _solve(
+        problem, method, options, x0, None if warm_start is None else (warm_start.status, warm_start._resume)
+    )
+    if not is_traced(solution) and int(solution.status) != Status.SOLVED:
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+    return solution
+
+
+def _check_warm_start(problem: Inclusion, earlier: Any) -> None:
+    if not isinstance(earlier, Solution):
+        raise TypeError(f"`warm_start` must be a `Solution`, not {type(earlier).__name__}. Pass a point as the start.")
+    wanted = jax.eval_shape(lambda p: p.unpack(jnp.zeros(p.layout.size)), problem)
+    got, expected = (
+        [leaf.shape for leaf in jax.tree.leaves(side)] for side in ((earlier.x, earlier.u, earlier.v), wanted)
+    )
+    if got != expected:
+        raise ValueError(
+            f"`warm_start` has x, u and v of shapes {got}, but this problem needs {expected}. "
+            "To reuse the point alone, pass `warm_start.x` as the start."
+        )
+
+
+@jax.jit
+def _solve(problem: Inclusion, method: Method, options: driver.Options, x0: PyTree, warm: Any) -> Solution:
+    with jax.default_matmul_precision("highest"):
+        z0 = problem.pack(x0)
+        zero = jnp.zeros((), z0.dtype)
+        start = Resume(z0, zero, jnp.ones_like(z0), zero)
+        if warm is not None:
+            # After any other ending, the point may be far off or undefined.
+            status, resume = warm
+            start = select(status <= Status.STALLED, jax.tree.map(lambda leaf: leaf.astype(z0.dtype), resume), start)
+        limit = jnp.minimum(options.max_iterations, 2**30).astype(jnp.int32)
+        result = driver.run(*jax.lax.stop_gradient((problem, method, options._replace(max_iterations=limit), start)))
+    report = result.report
+    z, objective = attach(problem, report.z, report.objective, result.steps, result.status == Status.SOLVED)
+    return Solution(
+        *problem.unpack(z),
+        objective=objective,
+        violation=report.violation,
+        residual=report.residual,
+        status=result.status,
+        certificate=Certificate(*problem.unpack(result.certificate)),
+        iterations=result.iterations,
+        evaluations=Evaluations(*result.evaluations),
+        _culprit=result.culprit,
+        _resume=result.resume,
+        _names=problem.names,
+    )

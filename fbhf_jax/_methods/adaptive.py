@@ -1,0 +1,180 @@
+"""The default method: the four-operator step in a learnt diagonal metric, with restarts and acceleration.
+
+docs/method.md gives the reasons for each part, and says what is proved.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from fbhf_jax._core.control import select, settle, when
+from fbhf_jax._core.inclusion import Inclusion, Role
+from fbhf_jax._core.method import Method, Move, Resume, Review, positive_scalar
+from fbhf_jax._core.step import Search, Step
+from fbhf_jax._methods import newton
+from fbhf_jax._methods.anderson import Anderson
+from fbhf_jax._methods.constants import secants
+from fbhf_jax._methods.scaling import K, Scaling, rescale
+from fbhf_jax._struct import Struct, static
+
+
+class _Cycle(Struct):
+    """A run of steps in one metric, during which γ does not grow."""
+
+    number: Array  # 0 until there is a metric
+    z: Array  # where it began
+    start: Array  # the iteration at which it began
+    first_residual: Array
+    L: Array  # the most that B2 has added to the slope of B3
+    k: Array  # the largest slope of B3
+    curvature: Array  # the largest 1/β
+
+
+class _State(Struct):
+    scale: Array
+    gamma: Array
+    caution: Array  # a factor on the primal steps, below 1 next to a point where a term is not finite
+    residual: Array  # of the last step that was kept
+    guessed: Array  # whether the next start is a guess, to be dropped if it does worse than the last
+    chained: Array  # whether the next start follows from the last step, in the same metric
+    anderson: Anderson | None
+    cycle: _Cycle
+    newton_at: Array  # the iteration from which the next Newton attempt is due
+
+
+def _longest_step(slope: Array, curvature: Array) -> Array:
+    """The root of (γ·slope)² + γ·curvature/2 = 0.99, which is the theorem's bound with ε = γ/(2β)."""
+    return 1.98 / (curvature / 2 + jnp.sqrt(curvature**2 / 4 + 3.96 * slope**2))
+
+
+class Adaptive(Method):
+    """The default method: the four-operator step with automatic scaling, restarts and safeguarded acceleration.
+
+    It measures its constants on the iterates, in its own metric, so `beta`, `L` and `norm_M` only help to choose the
+    first step.
+
+    Args:
+        memory: How many past steps Anderson acceleration mixes. Each takes two vectors. 0 turns acceleration off.
+        initial_step: The first step in the scaled variables. By default it follows from the scaling.
+        newton: Whether a small problem on which the steps are slow may be finished by Newton's method, which forms
+            and factorises a dense Jacobian. False keeps every solve matrix-free, and compiles faster.
+    """
+
+    memory: int = static(default=10)
+    initial_step: float | None = None
+    newton: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.memory, "__index__") or self.memory < 0:
+            raise ValueError(f"`memory` must be a whole number that is at least 0, such as 10, not {self.memory!r}.")
+        self._set(initial_step=positive_scalar(self.initial_step, "initial_step"), newton=bool(self.newton))
+
+    def _init(self, problem: Inclusion, start: Resume) -> tuple[_State, Array, Array]:
+        z, zero, no = start.z, jnp.zeros_like(start.peak), jnp.bool_(False)
+        state = _State(
+            scale=jnp.sqrt(start.metric),
+            gamma=start.gamma,
+            caution=zero + 1,
+            residual=zero + jnp.inf,
+            guessed=no,
+            chained=no,
+            anderson=Anderson.empty(min(self.memory, z.size), z) if self.memory else None,
+            cycle=_Cycle(jnp.int32(start.gamma > 0), z, jnp.int32(0), zero, zero, zero, zero),
+            newton_at=jnp.int32(newton.first_attempt(z.size)),
+        )
+        return state, jnp.asarray(self.initial_step is None or self.initial_step > 0), jnp.zeros(len(Role), jnp.int32)
+
+    def _review(self, problem: Inclusion, state: _State, last: Step, z: Array, k: Array, live: Array) -> Review:
+        calls, proposed = jnp.int32(0), None
+        if self.newton and newton.applies(problem):
+            proposed = live & (k >= state.newton_at) & (last.gamma > 0)
+            z, calls = when(proposed, lambda: newton.propose(problem, last, proposed * k), (z, calls))
+            state = select(proposed, state._replace(guessed=proposed, chained=~proposed, newton_at=2 * k), state)
+            live &= ~proposed
+
+        cycle, age = state.cycle, k - state.cycle.start
+        over = (state.residual <= K("SUFF", 0.2) * cycle.first_residual) | (
+            age >= jnp.minimum(K("MAXC", 400), 0.36 * k)
+        )
+        ends = live & ((cycle.number == 0) | (over & (age >= K("MINC", 20))))
+
+        def restart() -> tuple[Any, ...]:
+            scaling = rescale(problem, last, state.scale, last.z - cycle.z, cycle.number)
+            allowed = K("SAFE", 0.9) * _longest_step(cycle.L + cycle.k, cycle.curvature)
+            gamma = jnp.clip(allowed, state.gamma, 8 * state.gamma)
+            gamma = jnp.where(cycle.number == 0, self._first_step(problem, scaling), gamma)
+            zero = jnp.zeros_like(gamma)
+            fresh = _Cycle(cycle.number + 1, last.z, k, zero, zero, zero, zero)
+            return scaling.scale, gamma, fresh, last.next, calls + scaling.passes
+
+        scale, gamma, cycle, z, calls = when(ends, restart, (state.scale, state.gamma, cycle, z, calls))
+        state = state._replace(
+            scale=scale, gamma=gamma, cycle=cycle, guessed=state.guessed & ~ends, chained=state.chained & ~ends
+        )
+        return Review(state, z, calls * problem.cost(), proposed)
+
+    def _first_step(self, problem: Inclusion, scaling: Scaling) -> Array:
+        if self.initial_step is not None:
+            return jnp.asarray(self.initial_step, scaling.top.dtype)
+        gamma = jnp.where(scaling.top > 0, 0.5 / scaling.top, 1)
+        curvature = (None if problem.beta is None else 1 / problem.beta) if problem.has(Role.B1) else 0.0
+        L = problem.L if problem.has(Role.B2) else 0.0
+        if curvature is None or L is None or problem.has(Role.B3):
+            return gamma
+        # Given constants vouch for this step in any metric. It is trusted only so far: they may be wrong.
+        return jnp.clip(
+            _longest_step(jnp.asarray(L), jnp.asarray(curvature)) / jnp.max(scaling.scale) ** 2, gamma, 4 * gamma
+        )
+
+    def _search(self, problem: Inclusion, state: _State) -> Search:
+        def accepts(gamma: Array, k: Array) -> Array:
+            return (gamma * (state.cycle.L + k)) ** 2 + gamma * state.cycle.curvature / 2 <= 0.99
+
+        metric = state.scale**2 * jnp.where(problem.is_primal, state.caution, 1)
+        return Search((Role.B3,), state.gamma, 0.7, jnp.where(state.guessed, 3, 60), accepts, metric)
+
+    def _follow(self, problem: Inclusion, state: _State, last: Step, new: Step, sound: Array, blocked: Array) -> Move:
+        curvature, _, k, both, length = secants(problem, last, new, new.steps / new.gamma)
+        size = length / new.gamma
+        # B1 and B2 are not searched, so a step that was far too long for them is known only now, and is undone.
+        overshot = (new.gamma * both > 2) | (last.gamma * curvature > 4)
+        keep = settle(sound & ~overshot & (~state.guessed | (size <= K("GROW", 1) * state.residual)))
+
+        cycle = state.cycle
+        cycle = cycle._replace(
+            first_residual=jnp.where(cycle.first_residual > 0, cycle.first_residual, size),
+            L=jnp.maximum(cycle.L, both - k),
+            k=jnp.maximum(cycle.k, k),
+            curvature=jnp.maximum(cycle.curvature, curvature),
+        )
+        allowed = _longest_step(cycle.L + k, cycle.curvature)
+        gamma = jnp.where(new.gamma > allowed, K("SAFE", 0.9) * allowed, new.gamma)
+
+        anderson, steady, z = state.anderson, jnp.bool_(False), new.next
+        if anderson is not None:
+            same_map = state.chained & (last.gamma == gamma) & (new.gamma == gamma) & (state.caution == 1) & ~blocked
+            steady = settle(keep & same_map)
+            residual, earlier = (new.next - new.z) / state.scale, (last.next - last.z) / state.scale
+            anderson, guess = anderson.extrapolate(new.next, new.next - last.next, residual, residual - earlier, steady)
+            z = problem.project(jnp.where(steady, guess, z))
+
+        # After a bad guess the plain step is taken. After a bad plain step, the last one is repeated, shorter.
+        gamma = jnp.where(keep, gamma, jnp.where(state.guessed, state.gamma, new.gamma / 4))
+        z = jnp.where(keep, z, jnp.where(state.guessed, last.next, last.z))
+        # Next to a point where a term is not finite, only the variable slows down: the multipliers will turn it back.
+        edge = blocked & (keep | ~state.guessed)
+        caution = state.caution * jnp.where(edge, gamma / state.gamma, jnp.where(keep, 1.5, 1))
+        state = state._replace(
+            gamma=jnp.where(edge, state.gamma, gamma),
+            caution=jnp.minimum(caution, 1),
+            residual=jnp.where(keep, size, state.residual),
+            guessed=steady,
+            chained=keep | state.guessed,
+            anderson=anderson,
+            cycle=select(keep, cycle, state.cycle),
+        )
+        return Move(state, keep, z)
+
+    def _resume(self, state: _State, last: Step, peak: Array) -> Resume:
+        return Resume(last.z, last.gamma, jnp.where(last.gamma > 0, last.steps / last.gamma, 1), peak)
