@@ -1,0 +1,94 @@
+"""How time and memory grow on a matrix-free problem with n variables and n nonlinear constraints.
+
+    python benchmarks/scale.py [--sizes 100000 1000000]
+
+Minimise ‖x − b‖²/2 + w‖Dx‖₁ subject to xᵢ² + xᵢ₊₁² ≤ 1, for a noisy wave b and matrix-free cyclic differences D.
+Each size runs in its own process. A fixed number of iterations is timed, set-up included. Then a full solve is judged
+in NumPy by its violation and its duality gap. Memory is in vectors of n float64 numbers: XLA's scratch space, the peak
+resident size once compiled, and how much of that the solves added.
+"""
+
+import argparse
+import itertools
+from typing import NamedTuple
+
+import common
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import fbhf_jax as fbhf
+from fbhf_jax import prox
+
+WEIGHT = 0.1
+
+
+class Costs(NamedTuple):
+    seconds: float  # per iteration
+    temporary: float  # these three in bytes
+    peak: float
+    added: float
+
+
+def solve(b: jax.Array, tol: float, max_iterations: int) -> fbhf.Solution:
+    return fbhf.minimize(
+        jnp.zeros_like(b),
+        g=prox.L1(WEIGHT),
+        M=lambda x: jnp.roll(x, -1) - x,
+        h=lambda x: jnp.sum((x - b) ** 2) / 2,
+        e=lambda x: x**2 + jnp.roll(x, -1) ** 2 - 1,
+        tol=tol,
+        max_iterations=max_iterations,
+    )
+
+
+def judge(b: np.ndarray, x: np.ndarray, u: np.ndarray, v: np.ndarray) -> tuple[float, float]:
+    """The relative duality gap and the violation. The Lagrangian is a diagonal quadratic in x."""
+    primal = np.sum((x - b) ** 2) / 2 + WEIGHT * np.abs(np.roll(x, -1) - x).sum()
+    u, v = np.clip(u, -WEIGHT, WEIGHT), np.maximum(v, 0)
+    dual = np.sum(b**2 - (b + u - np.roll(u, 1)) ** 2 / (1 + 2 * (v + np.roll(v, 1)))) / 2 - v.sum()
+    return abs(primal - dual) / max(1, abs(primal)), max(np.max(x**2 + np.roll(x, -1) ** 2 - 1), 0)
+
+
+def measure(n: int, flags: argparse.Namespace) -> tuple[Costs, str]:
+    b = np.sin(np.arange(n) / 20) + 0.3 * np.random.default_rng(flags.seed).standard_normal(n)
+    data = jax.device_put(b)
+    compiled = jax.jit(solve).lower(data, 0.0, flags.iterations).compile()
+    before = common.reset_peak_rss()
+    steps, seconds = common.warm(lambda: compiled(data, 0.0, flags.iterations).iterations, repeats=3)
+    solution, total = common.timed(compiled, data, flags.tol, flags.max_iterations)
+    peak = common.peak_rss()
+    gap, violation = judge(b, *map(np.asarray, (solution.x, solution.u, solution.v)))
+    summary = (
+        f"{fbhf.Status(int(solution.status)).name} after {solution.iterations} iterations and {total:.1f} s, "
+        f"gap {gap:.1e}, violation {violation:.1e}, {np.mean(solution.v > 1e-6):.0%} of the constraints bind"
+    )
+    return Costs(seconds / int(steps), common.temporary_bytes(compiled), peak, peak - before), summary
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[100_000, 1_000_000], metavar="N")
+    parser.add_argument("--iterations", type=int, default=100, help="of the timed run")
+    parser.add_argument("--tol", type=float, default=1e-6, help="of the full solve")
+    parser.add_argument("--max-iterations", type=int, default=2000, help="of the full solve")
+    parser.add_argument("--seed", type=int, default=0)
+    flags = parser.parse_args()
+    common.describe()
+    results = {}
+    for n in flags.sizes:
+        results[n], summary = common.isolated(measure, n, flags)
+        print(f"\nn = {n}: {1e3 * results[n].seconds:.3g} ms per iteration\n  {summary}")
+        for label, size in zip(("XLA temporary", "peak RSS", "added RSS"), results[n][1:], strict=True):
+            print(f"  {label:<14}{size / 1e6:8.0f} MB {size / (8 * n):8.0f} vectors", flush=True)
+    for small, large in itertools.pairwise(results):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio = Costs(*np.divide(results[large], results[small]))
+        print(
+            f"\n{large / small:g} × the size: {ratio.seconds:.1f} × the time per iteration, {ratio.temporary:.1f} × "
+            f"the temporary memory, {ratio.peak:.1f} × the peak RSS, {ratio.added:.1f} × the added RSS"
+        )
+
+
+if __name__ == "__main__":
+    main()
