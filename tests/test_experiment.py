@@ -97,8 +97,8 @@ def test_the_command_prints_and_saves_the_runners_rows(rows, tmp_path, capsys):
     record = json.loads(path.read_text())
     assert record["complete"] and list(tmp_path.iterdir()) == [path]
     for saved, row in zip(record["rows"], rows["planted"], strict=True):
-        times = {name: saved[name] for name in ("compile_seconds", "solve_seconds")}
-        assert saved == dataclasses.asdict(row) | times | {"paper": {}}
+        # The compile times are equal because the compilation is reused.
+        assert saved == dataclasses.asdict(row) | {"solve_seconds": saved["solve_seconds"], "paper": {}}
         (line,) = (line for line in out.splitlines() if line.startswith(row.method))
         assert all(f"{row.status.count(status)} {status}" in line for status in row.status)
         assert f"compiling {row.method}" in err
