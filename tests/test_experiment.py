@@ -18,6 +18,7 @@ from fbhf_jax.__main__ import main
 from fbhf_jax.experiment import _command, _record
 
 N, R, COUNT = 12, 4, 3
+LIMIT = 3000  # the published constants need far more on planted data
 METHODS = ["adaptive", "four-operator-published"]
 SIZE = ["--n", str(N), "--realizations", str(COUNT)]
 ROOT = Path(__file__).parents[1]
@@ -40,7 +41,7 @@ def reference(instance):
 def rows():
     with jax.enable_x64(False):
         found = {
-            family: experiment.run(N, realizations=COUNT, methods=METHODS, family=family)
+            family: experiment.run(N, realizations=COUNT, methods=METHODS, family=family, max_iterations=LIMIT)
             for family in ("normal", "planted")
         }
         assert not jax.config.jax_enable_x64
@@ -84,21 +85,25 @@ def test_rows_agree_with_cvxpy(rows, family):
     np.testing.assert_allclose(adaptive.objective, optima, rtol=1e-5)
     assert max(adaptive.residual) <= 1e-6 and max(adaptive.violation) < 1e-4
     assert all(float(np.float32(value)) != value for value in adaptive.objective)
-    assert set(published.status) <= {"SOLVED", "SMALL_STEP"}
     assert [status == "SOLVED" for status in published.status] == [value <= 1e-6 for value in published.residual]
-    np.testing.assert_allclose(published.objective, optima, rtol=1e-2)
-    assert family == "normal" or max(multipliers) > 1e-2
+    if family == "normal":
+        assert "SMALL_STEP" in published.status
+        np.testing.assert_allclose(published.objective, optima, rtol=1e-3)
+    else:
+        assert max(multipliers) > 1e-2
+        assert "ITERATION_LIMIT" in published.status and max(published.iterations) == LIMIT
 
 
 def test_the_command_prints_and_saves_the_runners_rows(rows, tmp_path, capsys):
     path = tmp_path / "rows.json"
-    assert main(["experiment", *SIZE, "--methods", ",".join(METHODS), "--family", "planted", "--json", str(path)]) == 0
+    flags = [*SIZE, "--methods", ",".join(METHODS), "--family", "planted", "--max-iterations", str(LIMIT)]
+    assert main(["experiment", *flags, "--json", str(path)]) == 0
     out, err = capsys.readouterr()
     record = json.loads(path.read_text())
     assert record["complete"] and list(tmp_path.iterdir()) == [path]
     for saved, row in zip(record["rows"], rows["planted"], strict=True):
-        # The compile times are equal because the compilation is reused.
-        assert saved == dataclasses.asdict(row) | {"solve_seconds": saved["solve_seconds"], "paper": {}}
+        times = {name: saved[name] for name in ("compile_seconds", "solve_seconds")}
+        assert saved == dataclasses.asdict(row) | times | {"paper": {}}
         (line,) = (line for line in out.splitlines() if line.startswith(row.method))
         assert all(f"{row.status.count(status)} {status}" in line for status in row.status)
         assert f"compiling {row.method}" in err

@@ -106,9 +106,9 @@ def measure(
         with jax.enable_x64(True):
             data = jax.block_until_ready(jax.device_put((batch, exact if METHODS[name].published else {})))
             announce(f"compiling {name}")
-            leaves, structure = jax.tree.flatten(data)
-            shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves)
-            program, compile_seconds = _compile(name, max_iterations, structure, shapes)
+            began = time.perf_counter()
+            program = _program(name, max_iterations).lower(*data).compile()
+            compile_seconds = time.perf_counter() - began
             announce(f"solving with {name}")
             began = time.perf_counter()
             solution = jax.block_until_ready(program(*data))
@@ -132,17 +132,15 @@ def measure(
 
 
 @functools.lru_cache(maxsize=2 * len(METHODS))
-def _compile(name: str, max_iterations: int | None, structure: Any, shapes: tuple) -> tuple[Any, float]:
-    """The batched solve and the seconds it took to compile. Another seed or family of the same size reuses both."""
+def _program(name: str, max_iterations: int | None) -> Any:
+    """Cached, so that another seed or family of the same size is not compiled again."""
     protocol = METHODS[name]
     method, stop = protocol.method(), "step" if protocol.published else "residual"
 
     def member(instance: Instance, constants: dict[str, Any]) -> Solution:
         return solve(instance, method=method, stop=stop, tol=TOLERANCE, max_iterations=max_iterations, **constants)
 
-    began = time.perf_counter()
-    program = jax.jit(jax.vmap(member)).lower(*jax.tree.unflatten(structure, shapes)).compile()
-    return program, time.perf_counter() - began
+    return jax.jit(jax.vmap(member))
 
 
 def _exact_constants(batch: Instance) -> dict[str, np.ndarray]:
