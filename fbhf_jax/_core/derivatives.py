@@ -81,8 +81,8 @@ def _poison(tangents: Any, like: Array, solved: Array) -> Array:
             for side, part in enumerate(pair)
         )
 
-    # A linear solve is JAX's public way to give a map its own transpose.
-    pair = (tangents, jnp.zeros(like.shape, like.dtype))
+    # A linear solve is JAX's public way to give a map its own transpose. Its zeros too must be linear in the input.
+    pair = (tangents, jnp.where(False, like, 0))
     return jax.lax.custom_linear_solve(lambda pair: pair, pair, *(functools.partial(spread, i) for i in (0, 1)))[1]
 
 

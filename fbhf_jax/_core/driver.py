@@ -11,7 +11,7 @@ from fbhf_jax._core.control import select, when
 from fbhf_jax._core.inclusion import Inclusion, Point, Sizes
 from fbhf_jax._core.method import Method, Resume, Review
 from fbhf_jax._core.residual import certify, residual
-from fbhf_jax._core.status import RESOLVENT, RUNNING, Status
+from fbhf_jax._core.status import PARAMETER, RESOLVENT, RUNNING, Status
 from fbhf_jax._core.step import Step, take_step
 from fbhf_jax._core.vectors import epsilon, largest, tally
 from fbhf_jax._struct import Struct, static
@@ -192,7 +192,7 @@ def _begin(problem: Inclusion, method: Method, options: Options, start: Resume) 
     progress = Progress(z, last, state, count, evaluations, count, [zero] * (len(values) + 1), count + RUNNING, count)
     progress = _end(progress, ~legal, Status.INVALID_INPUT)
     progress = _end(progress, culprit != RESOLVENT, Status.NON_FINITE, culprit)
-    progress = _end(progress, ~sensible, Status.INVALID_INPUT)
+    progress = _end(progress, ~sensible, Status.INVALID_INPUT, PARAMETER)
     progress = _end(progress, options.max_iterations == 0, Status.ITERATION_LIMIT)
 
     unknown = zero + jnp.inf

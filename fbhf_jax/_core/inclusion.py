@@ -168,6 +168,12 @@ class Inclusion(Struct):
         """The difference between two evaluations, summed over the terms that have the given roles."""
         return total((a - b for t, a, b in zip(self.terms, first, second, strict=True) if t.role in roles), like)
 
+    def true_change(self, first: Values, second: Values, roles: Collection[Role], like: Array) -> Array:
+        """`change`, less what rounding the values could explain, as in a constraint with a huge slack."""
+        change = self.change(first, second, roles, like)
+        noise = 4 * epsilon(like) * total((jnp.abs(a) for t, a in zip(self.terms, first, strict=True) if t.role in roles), like)
+        return change - jnp.clip(change, -noise, noise)
+
     def cost(self, roles: Collection[Role] = tuple(Role)) -> Array:
         """What one evaluation of the given roles adds to the counts of B1, B2 and B3."""
         return jnp.array([role in roles and self.has(role) for role in Role], jnp.int32)

@@ -54,6 +54,8 @@ def residual(problem: Inclusion, point: Point, sizes: Sizes, steps: Array) -> Re
     aimless = False if point.objective is None else point.objective == 0
     floor = jnp.minimum(1, 0.01 * point.block) + kappa * jnp.where(aimless, 1, jnp.minimum(1, point.peak))
     own = terms + sizes.relative + sizes.absolute + primal * floor
+    # A row of M that is all zeros has no units of its own.
+    own = jnp.where(between(problem.primal, problem.blocks[-1][1], z.size) & (sizes.absolute == 0), jnp.maximum(own, 1), own)
     reference = jnp.minimum(own, jnp.maximum(jnp.maximum(1, point.block), kappa * sizes.relative))
     errors = ratio(jnp.abs(r) + point.rounding, reference)
     blur = eps * (terms + sizes.relative)
@@ -69,7 +71,7 @@ def residual(problem: Inclusion, point: Point, sizes: Sizes, steps: Array) -> Re
     gap_error = ratio(jnp.maximum(gap - 2 * unresolved, 0), scale)
     noise = jnp.maximum(jnp.maximum(noise, eps), jnp.where(gap_error > worst, ratio(unresolved, scale), 0))
 
-    worst = jnp.maximum(worst, gap_error)
+    worst = jnp.maximum(jnp.maximum(worst, gap_error), eps)
     if not problem.confined:
         worst = jnp.maximum(worst, point.violation / (point.extent + point.length))
     return Residual(jnp.where(point.finite & ~jnp.isnan(worst), worst, jnp.inf), constraints, noise, mobility)

@@ -25,7 +25,7 @@ class ConvergenceWarning(UserWarning):
 RUNNING = -1
 
 # A culprit is the index of a term, or one of these.
-RESOLVENT, BETA, LIPSCHITZ = -1, -2, -3
+RESOLVENT, BETA, LIPSCHITZ, PARAMETER = -1, -2, -3, -4
 
 _ADVICE = {
     Status.SOLVED: "The optimality conditions hold to the tolerance.",
@@ -57,12 +57,16 @@ _ADVICE = {
     ),
     Status.INVALID_INPUT: (
         "An argument has an illegal value: NaN or infinity in the start, NaN in a `prox` term, a lower bound above an "
-        "upper one, a negative weight, `tol` or constant, a nonlinear `M`, or a method's parameter out of range. "
+        "upper one, a negative weight, `tol` or constant, or a nonlinear `M`. "
         "Call the solver on this problem alone, outside `jit` and `vmap`, for an error that names the argument."
     ),
     Status.ASSUMPTION_VIOLATED: "{culprit} is not {assumption}. {cure}",
 }
 
+_PARAMETER = (
+    "A parameter of `method` is out of range: `epsilon` and `sigma` lie between 0 and 1, `initial_step` above 0, and "
+    "`theta` below √(1 − epsilon) − L·ρ·sigma for this problem's constants. Lower `theta`, or leave it out."
+)
 _CONVEX = "Check its sign, and restrict it with `f` to where it is convex."
 _MONOTONE = "Check its sign: ⟨Fx − Fy, x − y⟩ must never be negative."
 _CONSTANT = "Correct it, or leave it out to have it estimated."
@@ -70,6 +74,8 @@ _CONSTANT = "Correct it, or leave it out to have it estimated."
 
 def explain(status: Status, culprit: int, names: tuple[str, ...], single_precision: bool) -> str:
     """The likely cause and the cure. `names` are those of the terms, then of L and of the resolvent."""
+    if culprit == PARAMETER:
+        return _PARAMETER
     *terms, lipschitz, resolvent = names
     name = {RESOLVENT: resolvent, BETA: "`beta`", LIPSCHITZ: lipschitz}.get(culprit) or terms[culprit]
     if culprit in (BETA, LIPSCHITZ):

@@ -78,7 +78,7 @@ def take_step(problem: Inclusion, z: Array, search: Search) -> Outcome:
         trials, _, _, undefined, gamma, _ = carry
         gamma = jnp.where(trials == 0, gamma, gamma * search.shrink)
         w, x, at_x = trial(gamma)
-        change = problem.change(at_z, at_x, search.searched, z)
+        change = problem.true_change(at_z, at_x, search.searched, z)
         tested = [Bz, *(value for term, value in zip(problem.terms, at_x, strict=True) if term.role in search.searched)]
         rise, run, hopeless, *broken = tally(
             [D * change**2, distance(z, x) ** 2 / D], [~jnp.isfinite(v) for v in tested]

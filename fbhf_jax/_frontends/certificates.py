@@ -10,6 +10,7 @@ from jax import Array
 
 from fbhf_jax._core import probes
 from fbhf_jax._core.inclusion import Point, Sizes
+from fbhf_jax._methods.scaling import K
 from fbhf_jax._core.vectors import epsilon, largest, ratio, tally, total
 
 if TYPE_CHECKING:
@@ -23,15 +24,14 @@ def infeasibility(problem: "Saddle", point: Point, earlier: Point, far: Array, s
     made when that tangent is positive on dom f, but for a slope that is negligible beside the slopes that cancel in it.
     """
     z, eps, primal = far, epsilon(far), problem.is_primal
-    negligible = eps**0.4
+    negligible = eps**K("NEG",0.4)
     reach = primal * (jnp.abs(z) + point.length)
     rows = ~primal * (sizes.relative + sizes.absolute + point.terms)
-    growth = ~primal * far
-    top, top_effect, top_row = tally(maxima=[jnp.abs(growth), jnp.abs(growth) * rows, rows])
-    growth = jnp.where(jnp.abs(growth) * rows > negligible / 10 * top_effect, growth / top, 0)
+    top, top_effect = tally(maxima=[~primal * jnp.abs(z), jnp.abs(z) * rows])
+    growth = jnp.where(jnp.abs(z) * rows > negligible / 10 * top_effect, z / top, 0)
 
     # What a projection removes is normal to the set at the projected point, which therefore attains the supremum.
-    large = top_row / eps**0.6
+    large = largest(jnp.where(growth == 0, 0, rows / growth)) / eps**0.6
     support = problem.project_images(large * growth)
     weights = growth - support / large
     weights = jnp.where(jnp.abs(weights) > 8 * eps * jnp.abs(growth), weights, 0)

@@ -63,7 +63,9 @@ def launch(
     solution = _solve(
         problem, method, options, x0, None if warm_start is None else (warm_start.status, warm_start._resume)
     )
-    if not is_traced(solution) and int(solution.status) != Status.SOLVED:
+    if not is_traced(solution) and (status := int(solution.status)) != Status.SOLVED:
+        if status == Status.INVALID_INPUT:
+            raise ValueError(solution.message)
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
     return solution
 

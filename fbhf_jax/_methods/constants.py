@@ -50,8 +50,8 @@ class Secants(NamedTuple):
 
 def secants(problem: Inclusion, last: Step, new: Step, D: Array | float) -> Secants:
     z = new.z
-    bend, move = problem.change(new.at_z, last.at_z, [Role.B1], z), z - last.z
-    b2, b3 = (problem.change(new.at_z, new.at_x, [role], z) for role in (Role.B2, Role.B3))
+    bend, move = problem.true_change(new.at_z, last.at_z, [Role.B1], z), z - last.z
+    b2, b3 = (problem.true_change(new.at_z, new.at_x, [role], z) for role in (Role.B2, Role.B3))
     # The padding keeps rounding, and a B1 that is not monotone, from driving the denominator to 0.
     padding = 1e-3 * jnp.abs(move) + 16 * epsilon(z) * jnp.abs(z)
     lengths = [length**2 / D for length in (padding, distance(z, new.x), new.next - z)]

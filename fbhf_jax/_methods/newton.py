@@ -10,15 +10,18 @@ and t is driven to 0 as in an interior-point method. The weights sample the dens
 monotone, and nothing but `prox` itself is needed of a function.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fbhf_jax._core import probes
+from fbhf_jax._core.control import select
 from fbhf_jax._core.inclusion import Inclusion
 from fbhf_jax._core.step import Step
-from fbhf_jax._core.vectors import epsilon, noise, ratio, tally
+from fbhf_jax._core.vectors import epsilon, noise, tally
 from fbhf_jax._methods.scaling import K
 
 LARGEST = K("NMAX", 2048)  # unknowns, beyond which no matrix is formed
@@ -27,6 +30,7 @@ _SHIFTS = 3.0 ** np.arange(-1, 9)
 _WEIGHTS = _SHIFTS / (1 + _SHIFTS**2) ** 1.5
 _NEIGHBOURHOOD = 3.0  # the root mean square of F is kept below this many t
 _BACKTRACKS = 40
+_DAMPING = (0.01, 30)  # the range of the proximal term, in units of t/‖z‖
 _MOST_STEPS = 200
 _PATIENCE = 8  # very short steps in a row
 
@@ -47,73 +51,82 @@ def first_attempt(size: int) -> int:
 
 def propose(problem: Inclusion, last: Step, iterations: Array) -> tuple[Array, Array]:
     """A point reached from the last step, in a time proportional to `iterations`, and the evaluations of B."""
-    w, steps = last.w, last.steps
-    budget = jnp.minimum(8 * iterations / _cost(w.size), _MOST_STEPS).astype(jnp.int32)
-    follow = _follow_path if w.size <= _SIDE_BY_SIDE else jax.custom_batching.sequential_vmap(_follow_path)
-    return follow(problem, w, steps, budget)
+    size = problem.layout.size
+    budget = jnp.minimum(K("NB", 12) * iterations / _cost(size), _MOST_STEPS).astype(jnp.int32)
+    follow = _follow_path if size <= _SIDE_BY_SIDE else jax.custom_batching.sequential_vmap(_follow_path)
+    return follow(problem, last, budget)
 
 
-def _follow_path(problem: Inclusion, w: Array, steps: Array, budget: Array) -> tuple[Array, Array]:
+class _Path(NamedTuple):
+    w: Array
+    t: Array
+    z: Array  # J_t(w)
+    damping: Array
+    steps: Array
+    short_steps: Array  # in a row
+    calls: Array
+    going: Array
+
+
+def _rms(*vectors: Array) -> list[Array]:
+    return [jnp.sqrt(squares / vectors[0].size) for squares in tally([vector**2 for vector in vectors])]
+
+
+def _follow_path(problem: Inclusion, last: Step, budget: Array) -> tuple[Array, Array]:
     # All vectors are divided by √Γ, after which ‖B′‖ is at most about 1.
-    scale, eps = jnp.sqrt(steps), epsilon(w)
-    shifts = jnp.where(noise((len(_SHIFTS), w.size), w.dtype) < 0, -1, 1) * _SHIFTS[:, None].astype(w.dtype)
-    weights = np.tile(_WEIGHTS / _WEIGHTS.sum() / 2, 2).astype(w.dtype)
-
-    def rms(*vectors: Array) -> list[Array]:
-        return [jnp.sqrt(squares / w.size) for squares in tally([vector**2 for vector in vectors])]
+    scale, eps, size, dtype = jnp.sqrt(last.steps), epsilon(last.z), last.z.size, last.z.dtype
+    shifts = np.sign(noise((len(_SHIFTS), size), dtype)) * _SHIFTS[:, None]
+    shifts = np.concatenate([shifts, -shifts]).astype(dtype)
+    weights = np.tile(_WEIGHTS / _WEIGHTS.sum() / 2, 2).astype(dtype)
 
     def smoothed(w: Array, t: Array) -> Array:
-        copies = jax.vmap(lambda xi: problem.resolvent(scale * (w + t * xi), steps))(jnp.concatenate([shifts, -shifts]))
+        copies = jax.vmap(lambda xi: problem.resolvent(scale * (w + t * xi), last.steps))(shifts)
         # Averaging differences keeps an entry exact where all the copies agree.
         return (copies[0] + weights @ (copies - copies[0])) / scale
 
-    def operator(z: Array) -> Array:
-        inside = problem.project(scale * z) if problem.confined else scale * z
-        return scale * problem.B(jax.lax.stop_gradient(inside) + scale * (z - jax.lax.stop_gradient(z)))
+    def inside(z: Array) -> Array:
+        """z in the user's units, without the rounding errors that could take it out of the terms' domain."""
+        return problem.project(scale * z) if problem.confined else scale * z
 
-    def newton_step(carry: tuple) -> tuple:
-        k, calls, short, w, t, _ = carry
+    def newton_step(path: _Path) -> _Path:
+        w, t = path.w, path.t
         z, P = jax.linearize(smoothed, w, t)
-        Bz, slope = jax.linearize(operator, z)
-        F = Bz + w - z
-        error, size, reach = rms(F, z, w)
-        t = jnp.where(k == 0, error, t)
-        # A proximal term keeps the matrix regular where solutions or multipliers are not unique.
-        ridge = jnp.maximum(eps ** K("RE", 0.7), K("MR", 0.01) * ratio(t, jnp.maximum(size, t)))
+        Bz, slope = jax.linearize(problem.B, inside(z))
+        F = scale * Bz + w - z
+        error, extent, reach = _rms(F, z, w)
+        # A proximal term keeps the matrix regular where solutions are not unique, and shortens steps that fail.
+        ridge = jnp.maximum(eps**0.7, path.damping * t / jnp.maximum(extent, t))
         dt = jnp.where(error <= 0.7 * _NEIGHBOURHOOD * t, -0.99 * t, 0)
 
         def derivative(direction: Array) -> Array:
             dz = P(direction[:-1], direction[-1])
-            return slope(dz) + (ridge - 1) * dz + direction[:-1]
+            return scale * slope(scale * dz) + (ridge - 1) * dz + direction[:-1]
 
-        jacobian = probes.matrix(derivative, w.size + 1, w.dtype)
+        jacobian = probes.matrix(derivative, size + 1, dtype)
         dw = -jnp.linalg.solve(jacobian[:, :-1], F + jacobian[:, -1] * dt)
 
         def backtrack(search: tuple) -> tuple:
             trials, _, alpha, _ = search
             alpha = jnp.where(trials == 0, alpha, 0.6 * alpha)
             new = smoothed(w + alpha * dw, t + alpha * dt)
-            [new_error] = rms(operator(new) + w + alpha * dw - new + ridge * (new - z))
+            [new_error] = _rms(scale * problem.B(inside(new)) + w + alpha * dw - new + ridge * (new - z))
             bound = jnp.where(dt < 0, _NEIGHBOURHOOD * (t + alpha * dt), (1 - 1e-4 * alpha) * error)
             return trials + 1, new_error <= bound, alpha, new
 
-        # The first pass only measures F, to choose t.
         trials, accepted, alpha, new = jax.lax.while_loop(
-            lambda search: (k > 0) & (k <= budget) & ~search[1] & (search[0] < _BACKTRACKS),
+            lambda search: path.going & ~search[1] & (search[0] < _BACKTRACKS),
             backtrack,
             (jnp.int32(0), jnp.bool_(False), jnp.ones_like(t), z),
         )
-        w, t, z = (jnp.where(accepted, a, b) for a, b in ((w + alpha * dw, w), (t + alpha * dt, t), (new, z)))
-        short = jnp.where(k == 0, 0, jnp.where(accepted, (short + 1) * (alpha < 1e-3), _PATIENCE))
-        # Without a solution the point runs off, and must stop while its entries can still be told apart.
-        going = (t > eps * reach) & (reach < horizon)
-        return k + 1, calls + trials + 1, jnp.where(going, short, _PATIENCE), w, t, z
+        w, t, z = select(accepted, (w + alpha * dw, t + alpha * dt, new), (w, t, path.z))
+        damping = jnp.clip(path.damping * jnp.where(alpha < 0.1, 3, jnp.where(alpha == 1, 1 / 3, 1)), *_DAMPING)
+        short_steps = (path.short_steps + 1) * (alpha < 1e-3)
+        going = accepted & (short_steps < _PATIENCE) & (path.steps + 1 < budget) & (t > eps * reach) & (reach < horizon)
+        return _Path(w, t, z, damping, path.steps + 1, short_steps, path.calls + trials + 1, going)
 
-    count, w = jnp.int32(0), w / scale
-    horizon = rms(w)[0] / eps**0.6
-    _, calls, _, _, _, z = jax.lax.while_loop(
-        lambda carry: (budget > 0) & (carry[0] <= budget) & (carry[2] < _PATIENCE),
-        newton_step,
-        (count, count, count, w, jnp.zeros((), w.dtype), w),
-    )
-    return problem.project(scale * z), calls
+    # Without a solution the point runs off, and must stop while its entries can still be told apart.
+    t, reach = _rms((last.z - last.x) / scale, last.w / scale)
+    horizon, count = reach / eps**0.6, jnp.int32(0)
+    start = _Path(last.w / scale, t, last.x / scale, jnp.full_like(t, _DAMPING[0]), count, count, count, budget > 0)
+    end = jax.lax.while_loop(lambda path: path.going, newton_step, start)
+    return problem.project(scale * end.z), end.calls

@@ -81,7 +81,7 @@ def _adjustment(
         bend, pull, push = jnp.log(jnp.array(quotients)) / 2
         free = jnp.where(counts[1] > 0, bend - levels[1], -jnp.inf)
         guess = jnp.maximum(free + K("W0", -0.7), jnp.where(jnp.abs(push) < 20, push, -jnp.inf))
-        drift = jnp.clip(K("PULL", 0.5) * jnp.where(jnp.isnan(pull), 0, pull), -K("WC", 0.7), K("WC", 0.7))
+        drift = jnp.clip(K("PULL", 0.5) * jnp.where(jnp.isnan(pull), 0, pull), -K("WC", 1.5), K("WC", 1.5))
         drift = jnp.maximum(drift, jnp.minimum(free + K("FLOOR", -1.6), 2)) / (1 + (age / K("WAGE", 300)) ** 2)
         change += ~primal * jnp.where(cold, jnp.where(jnp.isfinite(guess), guess, 0), drift)
     return change, top, spread

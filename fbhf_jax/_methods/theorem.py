@@ -7,6 +7,7 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -68,7 +69,7 @@ class _Theorem(Method):
         return problem.has(role) and role not in self._searched
 
     def _rule(self, problem: Inclusion, curvature: Any, L: Any) -> _Rule:
-        given = self._parameters()
+        given, curvature, L = self._parameters(), jnp.asarray(curvature), jnp.asarray(L)
         searches = any(problem.has(role) for role in self._searched)
         # This ε makes the two bounds in ρ equal, and so gives the longest constant step.
         best = jnp.where(curvature > 0, 2 * curvature / (curvature + jnp.sqrt(curvature**2 + 16 * L**2)), 0)
@@ -86,17 +87,17 @@ class _Theorem(Method):
     def _is_published(self) -> bool:
         return False
 
-    def _given(self, problem: Inclusion) -> tuple[Any, Any]:
+    def _given(self, problem: Inclusion) -> list[Any]:
         """1/β and L: 0 where they play no part, and None where they must be estimated."""
         curvature = None if problem.beta is None else 1 / problem.beta
-        return curvature if self._bounded(problem, Role.B1) else 0.0, (
-            problem.L if self._bounded(problem, Role.B2) else 0.0
-        )
+        constants = {Role.B1: curvature, Role.B2: problem.L}
+        return [constant if self._bounded(problem, role) else 0.0 for role, constant in constants.items()]
 
     def _check(self, problem: Inclusion) -> None:
         constants = self._given(problem)
         if "theta" in self._parameters() and all(constant is not None for constant in constants):
-            self._check_theta(self._rule(problem, *constants).room)
+            with jax.ensure_compile_time_eval():
+                self._check_theta(self._rule(problem, *constants).room)
 
     def _init(self, problem: Inclusion, start: Resume) -> tuple[_State, Array, Array]:
         constants, evaluations = [], jnp.zeros(len(Role), jnp.int32)
@@ -117,7 +118,7 @@ class _Theorem(Method):
         rho, sigma, theta, _ = self._rule(problem, state.curvature, state.L)
         free = self._parameters().get("initial_step", state.free_step)
         first = jnp.where(jnp.isfinite(rho), rho * sigma, free)
-        # Each failed search is followed by one that starts lower, so this bounds the work, and not the step.
+        # The search gives up once γ has shrunk by the square of the rounding unit.
         limit = jnp.minimum(jnp.log(rounding_unit(state.L) ** 2) / jnp.log(sigma), 1e5).astype(jnp.int32) + 1
         return Search(self._searched, first, sigma, limit, lambda gamma, k: gamma * k <= theta)
 

@@ -1,0 +1,22 @@
+"""What several test files share."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import fbhf_jax as fbhf
+
+# The default method without its Newton finish: what every large problem gets, and quicker to compile.
+MATRIX_FREE = fbhf.Adaptive(newton=False)
+C = np.array([3.0, 4.0])
+
+
+def disc(x):
+    return jnp.sum(x**2) - 1
+
+
+def project_on_disc(c, **options):
+    return fbhf.minimize(jnp.zeros_like(c), h=lambda x: jnp.sum((x - c) ** 2) / 2, e=disc, **options)
+
+
+def status(solution):
+    return fbhf.Status(int(solution.status))

@@ -1,0 +1,126 @@
+"""Input as people have it, and errors that name the argument."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from helpers import MATRIX_FREE, C, disc
+from numpy.testing import assert_allclose
+
+import fbhf_jax as fbhf
+from fbhf_jax import prox
+
+ROWS = [[1, 2, 0], [0, 1, 3]]
+TARGET, RIGHT = [5, 1, 2], [2, 3]
+
+
+def squares(x):
+    return jnp.sum(x**2)
+
+
+def distance(x, c):
+    return squares(x + -c)
+
+
+@pytest.mark.parametrize(
+    ("vector", "matrix"),
+    [
+        (list, list),
+        (np.array, np.array),
+        (lambda v: np.array(v, np.uint8), lambda m: np.array(m, np.uint8)),
+        (jnp.array, np.asfortranarray),
+        (pd.Series, pd.DataFrame),
+        (np.array, lambda m: scipy.sparse.csr_matrix(m).todense()),
+        (np.array, scipy.sparse.lil_array),
+        (np.array, lambda m: scipy.sparse.coo_matrix(([3, 1, 1, 1, 1], ([1, 0, 1, 0, 0], [2, 1, 1, 0, 1])))),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:the matrix subclass")
+def test_forms_of_input_agree(vector, matrix):
+    g, M, args = prox.Equal(vector(RIGHT)), matrix(ROWS), (vector(TARGET),)
+    solution = fbhf.minimize(vector([0, 0, 0]), g=g, M=M, h=distance, args=args, method=MATRIX_FREE)
+    assert_allclose(solution.x, TARGET - np.linalg.pinv(ROWS) @ (np.dot(ROWS, TARGET) - RIGHT), atol=1e-5)
+
+
+def test_pytrees_several_terms_and_args_that_must_stay_static():
+    def h(x, count, mode):
+        return squares(x["w"][:count] - 3) + (x["b"] - 2) ** 2 if mode == "near" else 0.0
+
+    solution = fbhf.minimize(
+        {"w": np.zeros((2, 2)), "b": 0},
+        g=[prox.L1(2.0), prox.Box(upper=1)],
+        M=[lambda x: x["w"][0], lambda x: x["b"]],
+        h=h,
+        e=lambda x, *_: {"cap": x["w"][1] - np.array([1.0, 9]), "far": x["b"] - 7},
+        args=(2, "near"),
+        method=MATRIX_FREE,
+    )
+    assert_allclose(solution.x["w"], [[2, 2], [1, 3]], atol=1e-5)
+    assert_allclose([*solution.u[0], solution.u[1], solution.x["b"]], [2, 2, 2, 1], atol=1e-5)
+    assert_allclose([*solution.v["cap"], solution.v["far"]], [4, 0, 0], atol=1e-5)
+    assert_allclose(solution.objective, 1 + 1 + 4 + 1 + 8, rtol=1e-6)
+
+
+def test_a_function_that_forward_mode_cannot_pass():
+    @jax.custom_vjp
+    def h(x):
+        return squares(x - C)
+
+    h.defvjp(lambda x: (h(x), x), lambda x, weight: (2 * weight * (x - C),))
+    assert_allclose(fbhf.minimize(np.zeros(2), h=h, e=disc).x, [0.6, 0.8], atol=1e-5)
+
+
+X = np.zeros(3)
+ERRORS = [
+    (lambda: fbhf.minimize(X, h=lambda x: x**2), ValueError, "`h` must return one scalar.*jnp.sum"),
+    (lambda: fbhf.minimize(X, h=lambda x: np.linalg.norm(x)), TypeError, "`h`.*jax.numpy"),
+    (lambda: fbhf.minimize(X, e=lambda x: x if x[0] > 0 else -x), TypeError, "`e`.*jnp.where"),
+    (lambda: fbhf.minimize(X, e=lambda x: x <= 1), TypeError, "`e` returns true or false"),
+    (lambda: fbhf.minimize(X, h=lambda x: None), TypeError, "`h` returned None"),
+    (lambda: fbhf.minimize(X, h=prox.L1()), TypeError, "`h`.*go in `f`"),
+    (lambda: fbhf.minimize(X, e=[disc, disc]), TypeError, "`e`"),
+    (lambda: fbhf.minimize(X, h=lambda x: 1j * x[0]), TypeError, "complex"),
+    (lambda: fbhf.minimize(X + 1j, h=squares), TypeError, "`x0` is complex"),
+    (lambda: fbhf.minimize([0, np.nan], h=squares), ValueError, "`x0` holds NaN"),
+    (lambda: fbhf.minimize(np.zeros(0), h=squares), ValueError, "`x0` has no entries"),
+    (lambda: fbhf.minimize(squares, X), TypeError, "positional"),
+    (lambda: fbhf.minimize(X, f=squares), TypeError, "`f`.*as `h`"),
+    (lambda: fbhf.minimize(X, f=prox.Box(np.zeros((3, 1)))), ValueError, "`f`"),
+    (lambda: fbhf.minimize(X, g=[prox.L1(), prox.L1(np.ones((3, 1)))]), ValueError, r"g\[1\]"),
+    (lambda: fbhf.minimize(X, g=prox.L1(), M=np.ones((2, 4))), ValueError, "`M`"),
+    (lambda: fbhf.minimize(X, g=prox.L1(), M=lambda x: x + 1), ValueError, "`M`"),
+    (lambda: fbhf.minimize(X, g=prox.L1(), M=lambda x: x**2), ValueError, "`M`"),
+    (lambda: fbhf.minimize(X, M=np.eye(3)), ValueError, "`M` was given without `g`"),
+    (lambda: fbhf.minimize(X, g=[prox.L1()] * 2, M=[None]), ValueError, "`M` must be a list as long"),
+    (lambda: fbhf.minimize(X, g=[prox.L1()] * 2, norm_M=1.0), ValueError, "`norm_M` must be a list"),
+    (lambda: fbhf.minimize(X, h=squares, tol=-1), ValueError, "`tol`"),
+    (lambda: fbhf.minimize(X, h=squares, beta=0), ValueError, "`beta`"),
+    (lambda: fbhf.minimize(X, h=squares, max_iterations=np.inf), ValueError, "`max_iterations`"),
+    (lambda: fbhf.minimize(X, h=squares, maxiter=5), TypeError, "`maxiter`.*`max_iterations`"),
+    (lambda: fbhf.minimize(X, h=squares, stop="never"), ValueError, "`stop`"),
+    (lambda: fbhf.minimize(X, h=squares, method=fbhf.Tseng), TypeError, "`method` must be an instance"),
+    (lambda: fbhf.minimize(X, h=squares, warm_start=X), TypeError, "`warm_start`"),
+    (lambda: fbhf.solve_vi(X, squares), TypeError, r"solve_vi\(F, x0"),
+    (lambda: fbhf.solve_vi(squares, X), ValueError, "`F` must return a value shaped like its input"),
+    (lambda: fbhf.solve_vi(fbhf.pseudo_gradient([squares] * 2), X), ValueError, "2 players"),
+    (lambda: fbhf.pseudo_gradient(squares), TypeError, "`costs`"),
+    (lambda: fbhf.solve_inclusion(X, B2=np.eye(3)), TypeError, "`B2`"),
+    (lambda: fbhf.solve_inclusion(X, B1=lambda z: z[:2]), ValueError, "`B1`"),
+    (lambda: fbhf.solve_inclusion(X, A=np.eye(3)), TypeError, "`A`"),
+    (lambda: fbhf.solve_inclusion(X, X=prox.L1()), TypeError, "`X` must be a set"),
+    (lambda: fbhf.FourOperator(epsilon=1), ValueError, "`epsilon`"),
+    (lambda: fbhf.Tseng(sigma=0), ValueError, "`sigma`"),
+    (lambda: fbhf.FBHF(epsilon=0.8, theta=0.5), ValueError, "`theta`"),
+    (lambda: fbhf.Adaptive(memory=-1), ValueError, "`memory`"),
+    (lambda: fbhf.Adaptive(initial_step=0), ValueError, "`initial_step`"),
+    (lambda: fbhf.solve_inclusion(X, B2=lambda z: z, L=1, method=fbhf.FourOperator(0.1, 0.9, 0.5)), ValueError, "`theta`"),
+    (lambda: fbhf.solve_inclusion(X, B2=lambda z: z, method=fbhf.FourOperator(0.1, 0.9, 0.5)), ValueError, "`theta`"),
+]
+
+
+@pytest.mark.parametrize(("call", "error", "message"), ERRORS, ids=[f"{i}" for i in range(len(ERRORS))])
+def test_bad_input_names_the_argument(call, error, message):
+    with pytest.raises(error, match=message):
+        call()

@@ -1,0 +1,15 @@
+"""A sample of the benchmark's random programs, with planted answers and scales from 1e-4 to 1e4."""
+
+import pytest
+
+from benchmarks.random_programs import Shape, is_false, trial
+from fbhf_jax import Status
+
+
+@pytest.mark.parametrize("shape", [Shape("box", 12), Shape("simplex", 4)], ids=str)
+def test_statuses_are_true(shape):
+    feasible = [trial(seed, shape, True) for seed in range(1000, 1050)]
+    infeasible = [trial(seed, shape, False) for seed in range(1000, 1020)]
+    assert not any(map(is_false, feasible + infeasible))
+    assert sum(t.status == Status.SOLVED for t in feasible) >= 49
+    assert sum(t.status == Status.INFEASIBLE for t in infeasible) >= 18

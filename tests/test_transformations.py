@@ -1,0 +1,85 @@
+"""Compilation, captured values, and other platforms."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import MATRIX_FREE, C, project_on_disc
+from numpy.testing import assert_allclose
+
+import fbhf_jax as fbhf
+from fbhf_jax import prox
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def compilations(caplog):
+    with jax.log_compiles():
+        yield lambda: sum("Compiling" in record.getMessage() for record in caplog.records)
+
+
+def test_new_values_are_used_and_do_not_recompile(compilations):
+    captured = {"offset": np.zeros(2)}
+
+    def h(x, c, power):
+        return jnp.sum((x - c - captured["offset"]) ** 2) * power / 2 + 0 * jax.nn.softplus(x[0])
+
+    def solve(c, power, weight, scale, tol):
+        g, M = prox.L1(weight), scale * np.eye(2)
+        solution = fbhf.minimize(np.zeros(2), g=g, M=M, h=h, args=(c, power), tol=tol, method=MATRIX_FREE)
+        assert_allclose(solution.x, c + captured["offset"] - weight * scale / power, atol=1e-5)
+
+    solve(C, 1, 0.5, 1.0, 1e-6)
+    before = compilations()
+    captured["offset"] = np.ones(2)
+    solve(2 * C, 3, 1.5, 2.0, 1e-8)
+    assert compilations() == before > 0
+
+
+def test_a_changed_python_number_is_not_stale():
+    level = [1.0]
+
+    def B1(z):
+        return z - level[0]
+
+    for level[0] in (1.0, 2.0):  # noqa: B020
+        assert_allclose(fbhf.solve_inclusion(0.0, B1=B1, method=fbhf.FourOperator()).x, level[0], atol=1e-5)
+
+
+def test_large_problems_capture_no_constant_and_form_no_matrix():
+    n = 3000
+    A = np.ones((n, n))
+    program = jax.make_jaxpr(
+        lambda x0: fbhf.minimize(x0, h=lambda x: jnp.sum((A @ x) ** 2), e=lambda x: jnp.exp(x) - 2)
+    )(np.zeros(n))
+    [solver] = [eqn for eqn in program.eqns if eqn.params.get("name") == "_solve"]
+    assert (n, n) in [variable.aval.shape for variable in solver.invars]
+    made = re.findall(r":f64\[([\d,]+)\] = (?!stop_gradient)", str(solver.params["jaxpr"]))
+    assert max(np.prod([int(size) for size in shape.split(",")]) for shape in made) < 50 * n
+
+
+def test_a_batch_and_its_gradient_lower_for_cuda_at_full_precision():
+    def loss(cs):
+        M = np.ones((3, 2), np.float32)
+        return jnp.sum(jax.vmap(lambda c: project_on_disc(c, g=prox.L1(), M=M).x)(cs))
+
+    text = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda"])(np.ones((4, 2), np.float32)).mlir_module()
+    assert "callback" not in text and "lapack" not in text
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def test_the_readme_example_runs_in_float32_and_importing_sets_nothing():
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    script = (
+        "import jax\nbefore = dict(jax.config.values)\nimport fbhf_jax.experiment\n"
+        "assert all(jax.config.values[name] == value for name, value in before.items())\n"
+        f"{example}\nassert solution.success and solution.x.dtype == 'float32'"
+    )
+    subprocess.run([sys.executable, "-X", "utf8", "-W", "error", "-c", script], cwd=ROOT, check=True, timeout=300)
