@@ -115,7 +115,11 @@ ERRORS = [
     (lambda: fbhf.FBHF(epsilon=0.8, theta=0.5), ValueError, "`theta`"),
     (lambda: fbhf.Adaptive(memory=-1), ValueError, "`memory`"),
     (lambda: fbhf.Adaptive(initial_step=0), ValueError, "`initial_step`"),
-    (lambda: fbhf.solve_inclusion(X, B2=lambda z: z, L=1, method=fbhf.FourOperator(0.1, 0.9, 0.5)), ValueError, "`theta`"),
+    (
+        lambda: fbhf.solve_inclusion(X, B2=lambda z: z, L=1, method=fbhf.FourOperator(0.1, 0.9, 0.5)),
+        ValueError,
+        "`theta`",
+    ),
     (lambda: fbhf.solve_inclusion(X, B2=lambda z: z, method=fbhf.FourOperator(0.1, 0.9, 0.5)), ValueError, "`theta`"),
 ]
 

@@ -32,12 +32,14 @@ def general(method, p):
 
 
 def data(**changes):
-    return {name: np.broadcast_to(value, np.shape(DEFAULTS[name])) * 1.0 for name, value in (DEFAULTS | changes).items()}
+    return {
+        name: np.broadcast_to(value, np.shape(DEFAULTS[name])) * 1.0 for name, value in (DEFAULTS | changes).items()
+    }
 
 
 @functools.cache
 def compiled(newton):
-    return jax.jit(functools.partial(general, fbhf.Adaptive(newton=newton)))
+    return jax.jit(functools.partial(general, fbhf.Adaptive() if newton else MATRIX_FREE))
 
 
 @pytest.fixture(params=[True, False], ids=["default", "matrix-free"])
@@ -106,7 +108,9 @@ def test_a_tolerance_below_rounding_stalls(solve):
     assert status(solution) == Status.STALLED and solution.iterations < 1000 and solution.residual < 1e-13
 
 
-@pytest.mark.parametrize(("changes", "name"), [({"s": -1, "start": C, "radius": 9}, "`h`"), ({"t": -1, "c": 0.1}, "`e`")])
+@pytest.mark.parametrize(
+    ("changes", "name"), [({"s": -1, "start": C, "radius": 9}, "`h`"), ({"t": -1, "c": 0.1}, "`e`")]
+)
 def test_a_concave_term_is_named(solve, changes, name):
     solution = solve(**changes)
     assert status(solution) == Status.ASSUMPTION_VIOLATED and f"{name} is not convex" in solution.message
@@ -126,7 +130,15 @@ def test_traced_bad_input(solve, changes):
 
 
 def test_members_of_a_batch_end_as_they_would_alone():
-    cases = [{}, {"c": np.nan}, {"lower": 2}, {"limit": 3}, {"s": 1e6}, {"lower": 1, "upper": 0}, {"s": 0, "tilt": 1, "t": 0}]
+    cases = [
+        {},
+        {"c": np.nan},
+        {"lower": 2},
+        {"limit": 3},
+        {"s": 1e6},
+        {"lower": 1, "upper": 0},
+        {"s": 0, "tilt": 1, "t": 0},
+    ]
     cases = [data(**changes) for changes in cases]
     batch = jax.vmap(compiled(True))(jax.tree.map(lambda *leaves: np.stack(leaves), *cases))
     alone = [compiled(True)(case) for case in cases]
@@ -212,7 +224,7 @@ def test_terms_with_no_rows_and_no_acceleration():
         M=np.zeros((0, 2)),
         h=lambda x: jnp.sum((x - C) ** 2),
         e=lambda x: x[:0],
-        method=fbhf.Adaptive(memory=0, newton=False),
+        method=fbhf.Adaptive(memory=0, newton_size=0),
     )
     assert_allclose(solution.x, C, atol=1e-5)
     assert solution.u.shape == solution.v.shape == (0,) and solution.violation == 0

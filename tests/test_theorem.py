@@ -121,7 +121,7 @@ def test_without_b3_the_step_is_constant(skew):
     assert solution.evaluations.B3 == 0 and (solution.evaluations.B2 > 0) == skew
 
 
-@pytest.mark.parametrize("method", [fbhf.FourOperator(), fbhf.Adaptive(newton=False)], ids=["theorem", "adaptive"])
+@pytest.mark.parametrize("method", [fbhf.FourOperator(), fbhf.Adaptive(newton_size=0)], ids=["theorem", "adaptive"])
 def test_converges_where_x_is_not_inside_dom_a(method):
     """The zero is planted on the boundary of dom A = [0, 1]ⁿ. The start is in X, far outside dom A."""
     zero, normal = np.array([0, 0, 0.3, 0.6, 1, 1]), np.array([-1.0, -2, 0, 0, 1, 3])
@@ -150,9 +150,7 @@ def test_a_zero_outside_x_is_not_a_solution():
 
 
 def test_wrong_constants_are_reported():
-    solve = jax.jit(
-        lambda beta, L: fbhf.solve_inclusion(Z0, B1=B1, B2=B2, beta=beta, L=L, method=fbhf.FourOperator())
-    )
+    solve = jax.jit(lambda beta, L: fbhf.solve_inclusion(Z0, B1=B1, B2=B2, beta=beta, L=L, method=fbhf.FourOperator()))
     assert_allclose(solve(BETA, L).x, np.linalg.solve(Q + S, b), atol=1e-4)
     for solution, name in ((solve(100 * BETA, L), "`beta`"), (solve(BETA, L / 100), "`L`")):
         assert status(solution) == Status.ASSUMPTION_VIOLATED and name in solution.message

@@ -8,7 +8,7 @@ from jax import Array
 
 from fbhf_jax._core import diagnosis, probes
 from fbhf_jax._core.control import select, when
-from fbhf_jax._core.inclusion import Inclusion, Point, Sizes
+from fbhf_jax._core.inclusion import Clues, Inclusion, Point, Sizes
 from fbhf_jax._core.method import Method, Resume, Review
 from fbhf_jax._core.residual import certify, residual
 from fbhf_jax._core.status import PARAMETER, RESOLVENT, RUNNING, Status
@@ -96,7 +96,8 @@ def _iterate(problem: Inclusion, method: Method, options: Options, progress: Pro
     )
     sound = accepted & jnp.isfinite(sum(jumps, reach))
     jumps = [jnp.where(flag, jnp.nan, jump) for flag, jump in zip(undefined, jumps, strict=True)]
-    move = method._follow(problem, progress.state, progress.last, new, sound, ~jnp.isfinite(sum(jumps, reach)))
+    blocked = jax.tree.reduce(jnp.logical_or, undefined, jnp.bool_(False))
+    move = method._follow(problem, progress.state, progress.last, new, sound, blocked)
     progress = progress._replace(
         z=move.z,
         last=select(move.keep, new, progress.last),
@@ -113,11 +114,11 @@ def _iterate(problem: Inclusion, method: Method, options: Options, progress: Pro
 
 
 def _survey(problem: Inclusion, point: Point, earlier: Point, far: Array, iteration: Array) -> Survey:
-    """Measure the sizes at the point, and look for a reason why the solve cannot succeed. z may be heading for `far`."""
+    """Measure the sizes at the point, and look for a reason why the solve cannot succeed."""
     sizes, culprit = diagnosis.examine(problem, point, earlier)
     verdict, certificate = jnp.int32(RUNNING), jnp.zeros_like(point.z)
     for status, test in ((Status.UNBOUNDED, problem.unboundedness), (Status.INFEASIBLE, problem.infeasibility)):
-        if (finding := test(point, earlier, far, sizes)) is not None:
+        if (finding := test(Clues(point, earlier, far, sizes, iteration))) is not None:
             verdict, certificate = select(finding[0], (jnp.int32(status), finding[1]), (verdict, certificate))
     verdict = jnp.where(culprit != RESOLVENT, jnp.int32(Status.ASSUMPTION_VIOLATED), verdict)
     return Survey(point, sizes, iteration, verdict, culprit, certificate)

@@ -60,6 +60,16 @@ class Sizes(Struct):
     absolute: Array  # when each primal entry moves by the point's `length`
 
 
+class Clues(NamedTuple):
+    """What may show that a problem has no solution."""
+
+    point: Point
+    earlier: Point
+    far: Array  # the furthest point of X that the method has reached: `point`, or a leap from it
+    sizes: Sizes
+    iteration: Array
+
+
 class Inclusion(Struct):
     """A monotone inclusion on flat vectors. The first `primal` entries are the user's variable, the rest multipliers.
 
@@ -139,12 +149,12 @@ class Inclusion(Struct):
         """The evaluations that one round of probes, `infeasibility` and `unboundedness` makes."""
         return self.cost()
 
-    def infeasibility(self, point: Point, earlier: Point, far: Array, sizes: Sizes) -> tuple[Array, Array] | None:
-        """Whether the two points prove that no point is feasible, and the proof. None if that cannot happen."""
+    def infeasibility(self, clues: Clues) -> tuple[Array, Array] | None:
+        """Whether the clues prove that no point is feasible, and the proof. None if that cannot happen."""
         return None
 
-    def unboundedness(self, point: Point, earlier: Point, far: Array, sizes: Sizes) -> tuple[Array, Array] | None:
-        """Whether the two points show a ray along which the objective falls for ever, and its direction."""
+    def unboundedness(self, clues: Clues) -> tuple[Array, Array] | None:
+        """Whether the clues show a ray along which the objective falls for ever, and its direction."""
         return None
 
     def lagrangian(self, z: Array, a: Array, steps: Array) -> Array | None:
@@ -171,7 +181,11 @@ class Inclusion(Struct):
     def true_change(self, first: Values, second: Values, roles: Collection[Role], like: Array) -> Array:
         """`change`, less what rounding the values could explain, as in a constraint with a huge slack."""
         change = self.change(first, second, roles, like)
-        noise = 4 * epsilon(like) * total((jnp.abs(a) for t, a in zip(self.terms, first, strict=True) if t.role in roles), like)
+        noise = (
+            4
+            * epsilon(like)
+            * total((jnp.abs(a) for t, a in zip(self.terms, first, strict=True) if t.role in roles), like)
+        )
         return change - jnp.clip(change, -noise, noise)
 
     def cost(self, roles: Collection[Role] = tuple(Role)) -> Array:

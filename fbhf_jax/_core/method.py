@@ -73,7 +73,7 @@ class Method(Struct):
     def _follow(self, problem: Inclusion, state: Any, last: Step, new: Step, sound: Array, blocked: Array) -> Move:
         """Judge a new step. It is `sound` if its search ended and all its values are finite.
 
-        It was `blocked` if its start or any trial was a point where a term is not finite.
+        It was `blocked` if a trial was a point where a searched term is not finite.
         """
         raise NotImplementedError
 

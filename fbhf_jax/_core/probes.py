@@ -37,7 +37,7 @@ def products(problem: Inclusion, operator: Callable[[Array], Any], z: Array, dir
     Without derivatives, differences between points of X stand in for the products.
     """
     if problem.differentiable:
-        return jax.vmap(lambda d: jax.jvp(operator, (z,), (d,)), out_axes=(None, 0))(directions)
+        return jax.vmap(lambda d: jax.jvp(operator, (z,), (d,)), 1, (None, 0))(directions.T)
     here = operator(z)
 
     def difference(d: Array) -> Any:

@@ -55,7 +55,9 @@ def residual(problem: Inclusion, point: Point, sizes: Sizes, steps: Array) -> Re
     floor = jnp.minimum(1, 0.01 * point.block) + kappa * jnp.where(aimless, 1, jnp.minimum(1, point.peak))
     own = terms + sizes.relative + sizes.absolute + primal * floor
     # A row of M that is all zeros has no units of its own.
-    own = jnp.where(between(problem.primal, problem.blocks[-1][1], z.size) & (sizes.absolute == 0), jnp.maximum(own, 1), own)
+    own = jnp.where(
+        between(problem.primal, problem.blocks[-1][1], z.size) & (sizes.absolute == 0), jnp.maximum(own, 1), own
+    )
     reference = jnp.minimum(own, jnp.maximum(jnp.maximum(1, point.block), kappa * sizes.relative))
     errors = ratio(jnp.abs(r) + point.rounding, reference)
     blur = eps * (terms + sizes.relative)

@@ -9,22 +9,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbhf_jax._core import probes
-from fbhf_jax._core.inclusion import Point, Sizes
-from fbhf_jax._methods.scaling import K
+from fbhf_jax._core.inclusion import Clues
 from fbhf_jax._core.vectors import epsilon, largest, ratio, tally, total
 
 if TYPE_CHECKING:
     from fbhf_jax._frontends.saddle import Saddle
 
+_RADIUS = 1e3  # in units of x's size
+_LATE, _LATE_RADIUS = 2000, 1e4
 
-def infeasibility(problem: "Saddle", point: Point, earlier: Point, far: Array, sizes: Sizes) -> tuple[Array, Array]:
-    """Test the multipliers of `far` as weights (u, v) for a combination of constraints that no point of dom f meets.
+
+def infeasibility(problem: "Saddle", clues: Clues) -> tuple[Array, Array]:
+    """Test the furthest multipliers as weights (u, v) for a combination of constraints that no point of dom f meets.
 
     Every feasible y has φ(y) = ⟨u, My⟩ − sup⟨u, dom g⟩ + ⟨v, e(y)⟩ ≤ 0, and φ lies above its tangent at x. The claim is
-    made when that tangent is positive on dom f, but for a slope that is negligible beside the slopes that cancel in it.
+    made when that tangent is positive on dom f, but for a slope so small that it stays positive far beyond x's size.
+    Early in a solve x may still be far too small, so the slope must then also be negligible, in every entry, beside the
+    slopes that cancel in it.
     """
-    z, eps, primal = far, epsilon(far), problem.is_primal
-    negligible = eps**K("NEG",0.4)
+    point, _, z, sizes, iteration = clues
+    eps, primal = epsilon(z), problem.is_primal
+    negligible = eps**0.4
     reach = primal * (jnp.abs(z) + point.length)
     rows = ~primal * (sizes.relative + sizes.absolute + point.terms)
     top, top_effect = tally(maxima=[~primal * jnp.abs(z), jnp.abs(z) * rows])
@@ -44,18 +49,17 @@ def infeasibility(problem: "Saddle", point: Point, earlier: Point, far: Array, s
     lowest = problem.project(z - stride * slope)
     left = primal * (z - lowest) / stride
     rounding = 100 * eps * (jnp.abs(weights) * (rows + jnp.abs(support)) + jnp.abs(slope) * (jnp.abs(lowest) + reach))
-    margin, doubt, steep = tally(
-        [
-            (slope - left) * (lowest - z) - weights * (combined + support),
-            jnp.abs(left) * reach / negligible**0.5 + rounding,
-        ],
-        [jnp.abs(left) > negligible * probes.row_norms(images)],
+    tangent = (slope - left) * (lowest - z) - weights * (combined + support) - rounding
+    margin, fall, steep = tally(
+        [tangent, jnp.abs(left) * reach], [jnp.abs(left) > negligible * probes.row_norms(images)]
     )
-    return (margin > doubt) & (steep == 0), weights
+    early = (margin > _RADIUS * fall) & (steep == 0)
+    return early | ((margin > _LATE_RADIUS * fall) & (iteration >= _LATE)), weights
 
 
-def unboundedness(problem: "Saddle", point: Point, earlier: Point, far: Array, sizes: Sizes) -> tuple[Array, Array]:
+def unboundedness(problem: "Saddle", clues: Clues) -> tuple[Array, Array]:
     """Test the variable's movement as a ray along which no constraint tightens and the objective keeps its slope."""
+    point, earlier, far, sizes, _ = clues
     assert point.objective is not None
     z, eps, primal = point.z, epsilon(point.z), problem.is_primal
     negligible = eps**0.4

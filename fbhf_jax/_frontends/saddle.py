@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from fbhf_jax._core.inclusion import Inclusion, Point, Role, Sizes, Term, Values
+from fbhf_jax._core.inclusion import Clues, Inclusion, Role, Term, Values
 from fbhf_jax._core.vectors import Layout, between, first_entry, mean_entry, total
 from fbhf_jax._frontends import certificates
 from fbhf_jax._staging import Staged
@@ -171,12 +171,12 @@ class Saddle(Inclusion):
         objective = self.objective(self.layout.unflatten(z)[0], images) if self.F is None else None
         return objective, stacked - self.project_images(stacked), total(gaps, z[0])
 
-    def infeasibility(self, point: Point, earlier: Point, far: Array, sizes: Sizes) -> tuple[Array, Array] | None:
+    def infeasibility(self, clues: Clues) -> tuple[Array, Array] | None:
         constrained = self.primal < self.layout.size
-        return certificates.infeasibility(self, point, earlier, far, sizes) if constrained else None
+        return certificates.infeasibility(self, clues) if constrained else None
 
-    def unboundedness(self, point: Point, earlier: Point, far: Array, sizes: Sizes) -> tuple[Array, Array] | None:
-        return certificates.unboundedness(self, point, earlier, far, sizes) if self.F is None else None
+    def unboundedness(self, clues: Clues) -> tuple[Array, Array] | None:
+        return certificates.unboundedness(self, clues) if self.F is None else None
 
     def lagrangian(self, z: Array, a: Array, steps: Array) -> Array:
         """f and g enter by their Moreau envelopes, which are smooth in a bound or a radius where they are not."""

@@ -6,6 +6,7 @@ docs/method.md gives the reasons for each part, and says what is proved.
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fbhf_jax._core.control import select, settle, when
@@ -15,7 +16,7 @@ from fbhf_jax._core.step import Search, Step
 from fbhf_jax._methods import newton
 from fbhf_jax._methods.anderson import Anderson
 from fbhf_jax._methods.constants import secants
-from fbhf_jax._methods.scaling import K, Scaling, rescale
+from fbhf_jax._methods.scaling import Scaling, rescale
 from fbhf_jax._struct import Struct, static
 
 
@@ -34,7 +35,7 @@ class _Cycle(Struct):
 class _State(Struct):
     scale: Array
     gamma: Array
-    caution: Array  # a factor on the primal steps, below 1 next to a point where a term is not finite
+    caution: Array  # a factor on the primal steps, below 1 next to a point where B3 is not finite
     residual: Array  # of the last step that was kept
     guessed: Array  # whether the next start is a guess, to be dropped if it does worse than the last
     chained: Array  # whether the next start follows from the last step, in the same metric
@@ -57,18 +58,20 @@ class Adaptive(Method):
     Args:
         memory: How many past steps Anderson acceleration mixes. Each takes two vectors. 0 turns acceleration off.
         initial_step: The first step in the scaled variables. By default it follows from the scaling.
-        newton: Whether a small problem on which the steps are slow may be finished by Newton's method, which forms
-            and factorises a dense Jacobian. False keeps every solve matrix-free, and compiles faster.
+        newton_size: A problem with at most this many unknowns, multipliers included, is finished by Newton's method if
+            the steps are slow. That forms and factorises a dense Jacobian. 0 keeps every solve matrix-free, and
+            compiles faster.
     """
 
     memory: int = static(default=10)
     initial_step: float | None = None
-    newton: bool = static(default=True)
+    newton_size: int = static(default=1024)
 
     def __post_init__(self) -> None:
-        if not hasattr(self.memory, "__index__") or self.memory < 0:
-            raise ValueError(f"`memory` must be a whole number that is at least 0, such as 10, not {self.memory!r}.")
-        self._set(initial_step=positive_scalar(self.initial_step, "initial_step"), newton=bool(self.newton))
+        for name, value in (("memory", self.memory), ("newton_size", self.newton_size)):
+            if not isinstance(value, int | np.integer) or value < 0:
+                raise ValueError(f"`{name}` must be a whole number that is at least 0, not {value!r}.")
+        self._set(initial_step=positive_scalar(self.initial_step, "initial_step"))
 
     def _init(self, problem: Inclusion, start: Resume) -> tuple[_State, Array, Array]:
         z, zero, no = start.z, jnp.zeros_like(start.peak), jnp.bool_(False)
@@ -87,21 +90,19 @@ class Adaptive(Method):
 
     def _review(self, problem: Inclusion, state: _State, last: Step, z: Array, k: Array, live: Array) -> Review:
         calls, proposed = jnp.int32(0), None
-        if self.newton and newton.applies(problem):
+        if z.size <= self.newton_size and problem.differentiable:
             proposed = live & (k >= state.newton_at) & (last.gamma > 0)
             z, calls = when(proposed, lambda: newton.propose(problem, last, proposed * k), (z, calls))
             state = select(proposed, state._replace(guessed=proposed, chained=~proposed, newton_at=2 * k), state)
             live &= ~proposed
 
         cycle, age = state.cycle, k - state.cycle.start
-        over = (state.residual <= K("SUFF", 0.2) * cycle.first_residual) | (
-            age >= jnp.minimum(K("MAXC", 400), 0.36 * k)
-        )
-        ends = live & ((cycle.number == 0) | (over & (age >= K("MINC", 20))))
+        over = (state.residual <= 0.2 * cycle.first_residual) | (age >= jnp.minimum(400, 0.36 * k))
+        ends = live & ((cycle.number == 0) | (over & (age >= 20)))
 
         def restart() -> tuple[Any, ...]:
             scaling = rescale(problem, last, state.scale, last.z - cycle.z, cycle.number)
-            allowed = K("SAFE", 0.9) * _longest_step(cycle.L + cycle.k, cycle.curvature)
+            allowed = 0.9 * _longest_step(cycle.L + cycle.k, cycle.curvature)
             gamma = jnp.clip(allowed, state.gamma, 8 * state.gamma)
             gamma = jnp.where(cycle.number == 0, self._first_step(problem, scaling), gamma)
             zero = jnp.zeros_like(gamma)
@@ -139,7 +140,7 @@ class Adaptive(Method):
         size = length / new.gamma
         # B1 and B2 are not searched, so a step that was far too long for them is known only now, and is undone.
         overshot = (new.gamma * both > 2) | (last.gamma * curvature > 4)
-        keep = settle(sound & ~overshot & (~state.guessed | (size <= K("GROW", 1) * state.residual)))
+        keep = settle(sound & ~overshot & (~state.guessed | (size <= state.residual)))
 
         cycle = state.cycle
         cycle = cycle._replace(
@@ -149,7 +150,7 @@ class Adaptive(Method):
             curvature=jnp.maximum(cycle.curvature, curvature),
         )
         allowed = _longest_step(cycle.L + k, cycle.curvature)
-        gamma = jnp.where(new.gamma > allowed, K("SAFE", 0.9) * allowed, new.gamma)
+        gamma = jnp.where(new.gamma > allowed, 0.9 * allowed, new.gamma)
 
         anderson, steady, z = state.anderson, jnp.bool_(False), new.next
         if anderson is not None:
@@ -162,7 +163,7 @@ class Adaptive(Method):
         # After a bad guess the plain step is taken. After a bad plain step, the last one is repeated, shorter.
         gamma = jnp.where(keep, gamma, jnp.where(state.guessed, state.gamma, new.gamma / 4))
         z = jnp.where(keep, z, jnp.where(state.guessed, last.next, last.z))
-        # Next to a point where a term is not finite, only the variable slows down: the multipliers will turn it back.
+        # Next to a point where B3 is not finite, only the variable slows down: the multipliers will turn it back.
         edge = blocked & (keep | ~state.guessed)
         caution = state.caution * jnp.where(edge, gamma / state.gamma, jnp.where(keep, 1.5, 1))
         state = state._replace(

@@ -22,9 +22,7 @@ from fbhf_jax._core.control import select
 from fbhf_jax._core.inclusion import Inclusion
 from fbhf_jax._core.step import Step
 from fbhf_jax._core.vectors import epsilon, noise, tally
-from fbhf_jax._methods.scaling import K
 
-LARGEST = K("NMAX", 2048)  # unknowns, beyond which no matrix is formed
 _SIDE_BY_SIDE = 128  # unknowns, beyond which the members of a batch take turns, to hold one matrix at a time
 _SHIFTS = 3.0 ** np.arange(-1, 9)
 _WEIGHTS = _SHIFTS / (1 + _SHIFTS**2) ** 1.5
@@ -40,10 +38,6 @@ def _cost(size: int) -> float:
     return 5 + size / 4 + size**2 / 1000
 
 
-def applies(problem: Inclusion) -> bool:
-    return problem.layout.size <= LARGEST and problem.differentiable
-
-
 def first_attempt(size: int) -> int:
     """The iteration by which the plain steps have taken as long as a few Newton steps would."""
     return max(50, int(4 * _cost(size)))
@@ -52,7 +46,7 @@ def first_attempt(size: int) -> int:
 def propose(problem: Inclusion, last: Step, iterations: Array) -> tuple[Array, Array]:
     """A point reached from the last step, in a time proportional to `iterations`, and the evaluations of B."""
     size = problem.layout.size
-    budget = jnp.minimum(K("NB", 12) * iterations / _cost(size), _MOST_STEPS).astype(jnp.int32)
+    budget = jnp.minimum(12 * iterations / _cost(size), _MOST_STEPS).astype(jnp.int32)
     follow = _follow_path if size <= _SIDE_BY_SIDE else jax.custom_batching.sequential_vmap(_follow_path)
     return follow(problem, last, budget)
 

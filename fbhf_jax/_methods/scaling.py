@@ -1,6 +1,6 @@
 """A diagonal metric D = s² for B, found from products with its Jacobian B′."""
 
-import os
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,13 +11,6 @@ from fbhf_jax._core import probes
 from fbhf_jax._core.inclusion import Inclusion
 from fbhf_jax._core.step import Step
 from fbhf_jax._core.vectors import epsilon, ratio, tally, total
-
-KNOBS = {}
-
-
-def K(name, default):
-    return KNOBS.get(name, float(os.environ.get(name, default)))
-
 
 _COLD_PASSES = 10
 _PROBE_NOISE = 0.45  # the spread, in logarithms, that four probes show among rows of equal norm
@@ -73,15 +66,17 @@ def _adjustment(
 
     age = cycles.astype(z.dtype)
     excess = jnp.where(seen, logs - jnp.where(primal, levels[0], levels[1]), 0)
-    damped = jnp.clip(K("DAMP", 0.25) * excess, -1, 1) / (1 + (age / K("AGE", 15)) ** 2)
-    change = problem.pool(-jnp.where(cold, 0.5 * excess, damped))
+    damped = jnp.clip(0.25 * excess, -1, 1) / (1 + (age / 15) ** 2)
+    # A primal scale enters its row twice, through the curvature. A dual one enters once, so it can move all the way.
+    change = problem.pool(-jnp.where(cold, jnp.where(primal, excess / 2, excess), damped))
     if has_dual:
-        # Dual steps cost the primal step nothing until the coupling is as strong as the curvature.
+        # Dual steps cost the primal step nothing until the coupling is as strong as the curvature. The mean
+        # level caps the curvature, since a few steep rows of a pooled block would let the multipliers race ahead.
         quotients = [curvature / problem.primal, moves[1] / moves[0], forces[0] / forces[1]]
         bend, pull, push = jnp.log(jnp.array(quotients)) / 2
-        free = jnp.where(counts[1] > 0, bend - levels[1], -jnp.inf)
-        guess = jnp.maximum(free + K("W0", -0.7), jnp.where(jnp.abs(push) < 20, push, -jnp.inf))
-        drift = jnp.clip(K("PULL", 0.5) * jnp.where(jnp.isnan(pull), 0, pull), -K("WC", 1.5), K("WC", 1.5))
-        drift = jnp.maximum(drift, jnp.minimum(free + K("FLOOR", -1.6), 2)) / (1 + (age / K("WAGE", 300)) ** 2)
+        free = jnp.where(counts[1] > 0, jnp.minimum(bend, levels[0]) - levels[1], -jnp.inf)
+        guess = jnp.maximum(free + math.log(0.5), jnp.where(jnp.abs(push) < 20, push, -jnp.inf))
+        drift = jnp.clip(0.5 * jnp.where(jnp.isnan(pull), 0, pull), -1.5, 1.5)
+        drift = jnp.maximum(drift, jnp.minimum(free + math.log(0.2), 2)) / (1 + (age / 300) ** 2)
         change += ~primal * jnp.where(cold, jnp.where(jnp.isfinite(guess), guess, 0), drift)
     return change, top, spread
