@@ -38,7 +38,8 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple:
     problem, _, _, steps, solved = primals
     # Calling `attach` again makes the rule itself differentiable.
     z, objective = attach(*primals)
-    leaves, structure = jax.tree.flatten(problem)
+    leaves = jax.tree.leaves(problem)
+    structure: Any = jax.tree.structure(problem)
     moving = {
         i: tangent
         for i, tangent in enumerate(structure.flatten_up_to(tangents[0]))

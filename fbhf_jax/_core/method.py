@@ -77,6 +77,6 @@ class Method(Struct):
         """
         raise NotImplementedError
 
-    def _resume(self, state: Any, last: Step, peak: Array) -> Resume:
+    def _resume(self, last: Step, peak: Array) -> Resume:
         """What a later solve needs to repeat the last step."""
         raise NotImplementedError

@@ -7,6 +7,7 @@ import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +44,7 @@ class Layout:
         return jnp.concatenate(pieces) if pieces else jnp.zeros(0, self.dtype)
 
     def unflatten(self, vector: Array) -> PyTree:
+        chex.assert_shape(vector, (self.size,))
         leaves, start = [], 0
         for shape in self.shapes:
             leaves.append(vector[start : start + math.prod(shape)].reshape(shape))

@@ -10,7 +10,7 @@ from fbhf_jax import prox
 from fbhf_jax._core.solution import Solution
 from fbhf_jax._core.vectors import Layout
 from fbhf_jax._frontends.inputs import check_like, read_constant, read_function, read_start, stage_with_args
-from fbhf_jax._frontends.launch import Options, launch
+from fbhf_jax._frontends.launch import Keywords, launch
 from fbhf_jax._frontends.operators import Operators
 from fbhf_jax._frontends.saddle import Saddle
 from fbhf_jax._struct import PyTree
@@ -30,7 +30,7 @@ def solve_inclusion(
     beta: Any = None,
     L: Any = None,
     args: Any = (),
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> Solution:
     """Find z in X with 0 ∈ Az + B1 z + B2 z + B3 z. Every term is optional.
 
@@ -89,7 +89,7 @@ def minimize(
     beta: Any = None,
     norm_M: Any = None,
     args: Any = (),
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> Solution:
     """Minimise f(x) + g(Mx) + h(x) subject to e(x) ≤ 0. Every term is optional, and must be convex.
 
@@ -131,7 +131,7 @@ def solve_vi(
     e: Map | None = None,
     norm_M: Any = None,
     args: Any = (),
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> Solution:
     """Solve the optimality conditions of `minimize` with a monotone map F in place of ∇h.
 

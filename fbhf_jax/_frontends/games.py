@@ -21,7 +21,7 @@ def pseudo_gradient(costs: Sequence[Callable[..., Any]]) -> Callable[..., PyTree
 
     def F(profile: PyTree, *args: Any) -> PyTree:
         listed = isinstance(profile, tuple | list)
-        if not (listed or getattr(profile, "ndim", 0)) or len(profile) != len(players):
+        if not (listed or getattr(profile, "shape", None)) or len(profile) != len(players):
             raise ValueError(
                 f"`costs` has {len(players)} players, so the profile must be a tuple or an array of that length."
             )

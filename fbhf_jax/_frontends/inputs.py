@@ -83,10 +83,10 @@ def stage_with_args(function: Any, like: PyTree, args: Any, name: str) -> Staged
 
         def call(data: list[Any], x: PyTree) -> PyTree:
             given = dict(zip(positions, data, strict=True))
-            result = function(x, *structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)]))
+            result = function(x, *jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)]))
             if result is None:
                 raise TypeError(f"`{name}` returned None. Is a `return` missing?")
-            if any(getattr(leaf, "dtype", None) == bool for leaf in jax.tree.leaves(result)):
+            if any(getattr(leaf, "dtype", None) == np.dtype(bool) for leaf in jax.tree.leaves(result)):
                 raise TypeError(f"`{name}` returns true or false, not numbers. For a ≤ b, let `e` return `a - b`.")
             return jax.tree.map(lambda leaf: jnp.asarray(as_array(leaf, f"{name}(x)"), dtype), result)
 

@@ -13,6 +13,7 @@ from fbhf_jax._core.control import select
 from fbhf_jax._core.derivatives import attach
 from fbhf_jax._core.inclusion import Inclusion
 from fbhf_jax._core.method import Method, Resume
+from fbhf_jax._core.progress import Options
 from fbhf_jax._core.solution import Certificate, Evaluations, Solution
 from fbhf_jax._core.status import ConvergenceWarning, Status
 from fbhf_jax._frontends.inputs import read_constant
@@ -23,7 +24,7 @@ _TOLERANCE = {np.dtype("float64"): 1e-6, np.dtype("float32"): 1e-4}
 _MAX_ITERATIONS = 100_000
 
 
-class Options(TypedDict, total=False):
+class Keywords(TypedDict, total=False):
     """The keywords that all front doors share."""
 
     method: Method | None
@@ -45,7 +46,7 @@ def launch(
 ) -> Solution:
     dtype = problem.layout.dtype
     if unknown:
-        known = ", ".join(f"`{name}`" for name in ("args", *Options.__annotations__))
+        known = ", ".join(f"`{name}`" for name in ("args", *Keywords.__annotations__))
         raise TypeError(f"Unknown argument `{next(iter(unknown))}`. Apart from the terms, the options are {known}.")
     method = Adaptive() if method is None else method
     if not isinstance(method, Method):
@@ -56,9 +57,7 @@ def launch(
         _check_warm_start(problem, warm_start)
     method._check(problem)
     limit = read_constant(_MAX_ITERATIONS if max_iterations is None else max_iterations, "max_iterations", float)
-    options = driver.Options(
-        read_constant(_TOLERANCE[dtype] if tol is None else tol, "tol", dtype), limit, stop == "step"
-    )
+    options = Options(read_constant(_TOLERANCE[dtype] if tol is None else tol, "tol", dtype), limit, stop == "step")
 
     solution = _solve(
         problem, method, options, x0, None if warm_start is None else (warm_start.status, warm_start._resume)
@@ -85,7 +84,7 @@ def _check_warm_start(problem: Inclusion, earlier: Any) -> None:
 
 
 @jax.jit
-def _solve(problem: Inclusion, method: Method, options: driver.Options, x0: PyTree, warm: Any) -> Solution:
+def _solve(problem: Inclusion, method: Method, options: Options, x0: PyTree, warm: Any) -> Solution:
     with jax.default_matmul_precision("highest"):
         z0 = problem.pack(x0)
         zero = jnp.zeros((), z0.dtype)
@@ -95,19 +94,21 @@ def _solve(problem: Inclusion, method: Method, options: driver.Options, x0: PyTr
             status, resume = warm
             start = select(status <= Status.STALLED, jax.tree.map(lambda leaf: leaf.astype(z0.dtype), resume), start)
         limit = jnp.minimum(options.max_iterations, 2**30).astype(jnp.int32)
-        result = driver.run(*jax.lax.stop_gradient((problem, method, options._replace(max_iterations=limit), start)))
-    report = result.report
-    z, objective = attach(problem, report.z, report.objective, result.steps, result.status == Status.SOLVED)
+        inputs = jax.lax.stop_gradient((problem, method, options._replace(max_iterations=limit), start))
+        progress, report = driver.run(*inputs)
+    status = progress.status
+    z, objective = attach(problem, report.z, report.objective, progress.last.steps, status == Status.SOLVED)
+    proved = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
     return Solution(
         *problem.unpack(z),
         objective=objective,
         violation=report.violation,
         residual=report.residual,
-        status=result.status,
-        certificate=Certificate(*problem.unpack(result.certificate)),
-        iterations=result.iterations,
-        evaluations=Evaluations(*result.evaluations),
-        _culprit=result.culprit,
-        _resume=result.resume,
+        status=status,
+        certificate=Certificate(*problem.unpack(jnp.where(proved, report.survey.certificate, 0))),
+        iterations=progress.iterations,
+        evaluations=Evaluations(*progress.evaluations),
+        _culprit=progress.culprit,
+        _resume=method._resume(progress.last, report.peak),
         _names=problem.names,
     )

@@ -177,5 +177,5 @@ class Adaptive(Method):
         )
         return Move(state, keep, z)
 
-    def _resume(self, state: _State, last: Step, peak: Array) -> Resume:
+    def _resume(self, last: Step, peak: Array) -> Resume:
         return Resume(last.z, last.gamma, jnp.where(last.gamma > 0, last.steps / last.gamma, 1), peak)

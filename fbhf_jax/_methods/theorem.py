@@ -144,7 +144,7 @@ class _Theorem(Method):
         z = jnp.where(sound, new.next, last.z + state.retreat * (last.next - last.z))
         return Move(state, sound, z, refuted)
 
-    def _resume(self, state: _State, last: Step, peak: Array) -> Resume:
+    def _resume(self, last: Step, peak: Array) -> Resume:
         return Resume(last.z, jnp.zeros_like(peak), jnp.ones_like(last.z), peak)
 
 

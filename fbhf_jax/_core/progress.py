@@ -1,0 +1,40 @@
+"""The state that the driver carries from step to step."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from fbhf_jax._core.status import RESOLVENT, RUNNING, Status
+from fbhf_jax._core.step import Step
+from fbhf_jax._struct import Struct, static
+
+
+class Options(Struct):
+    tol: Array
+    max_iterations: Array
+    stop_on_step: bool = static()
+
+
+class Progress(Struct):
+    z: Array  # where the next step starts
+    last: Step  # the last step that was kept
+    state: Any  # the method's own
+    iterations: Array
+    evaluations: Array
+    failures: Array  # unsound steps since the last one that was kept
+    jumps: list[Array]  # each term's largest recent change, or NaN if it was not finite; then 0 or NaN for x itself
+    status: Array
+    culprit: Array
+
+    @property
+    def running(self) -> Array:
+        return self.status == RUNNING
+
+    def end(self, condition: Array, status: Status, culprit: Array | int = RESOLVENT) -> "Progress":
+        """End a running solve if the condition holds."""
+        ends = self.running & condition
+        return self._replace(
+            status=jnp.where(ends, jnp.int32(status), self.status),
+            culprit=jnp.where(ends, jnp.int32(culprit), self.culprit),
+        )

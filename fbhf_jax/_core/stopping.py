@@ -1,0 +1,119 @@
+"""The check after each block of steps: what the last point is worth, and whether the solve should end."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fbhf_jax._core import diagnosis
+from fbhf_jax._core.control import select, when
+from fbhf_jax._core.inclusion import Clues, Inclusion, Point, Sizes
+from fbhf_jax._core.method import Review
+from fbhf_jax._core.progress import Options, Progress
+from fbhf_jax._core.residual import certify, residual
+from fbhf_jax._core.status import RESOLVENT, RUNNING, Status
+from fbhf_jax._core.step import Search, Step
+from fbhf_jax._core.vectors import epsilon
+from fbhf_jax._struct import Struct
+
+_RETRIES = 40  # unsound steps in a row before giving up
+
+
+class Survey(Struct):
+    """The costlier findings, made ever more rarely, and always before a solve ends."""
+
+    point: Point
+    sizes: Sizes
+    iteration: Array
+    verdict: Array  # INFEASIBLE, UNBOUNDED or RUNNING
+    certificate: Array
+    non_monotone: Array  # the term at fault, or RESOLVENT
+
+
+class Report(Struct):
+    """What the checks have found. The first four fields describe the last finite point."""
+
+    z: Array
+    objective: Array | None
+    violation: Array
+    residual: Array
+    peak: Array
+    best: Array  # the lowest residual so far
+    best_iteration: Array
+    promising: Array  # whether the point should be checked again, with a survey, before any further step
+    survey: Survey
+
+    @classmethod
+    def blank(cls, problem: Inclusion, start: Step, peak: Array) -> "Report":
+        """The report before any check."""
+        z, count, no = start.z, jnp.int32(0), jnp.bool_(False)
+        zero, unknown, none = jnp.zeros_like(peak), jnp.full_like(peak, jnp.inf), jnp.zeros_like(z)
+        objective = unknown if problem.symmetric else None
+        point = Point(z, start.at_z, none, none, none, none, zero, zero, objective, unknown, zero, no)
+        survey = Survey(point, Sizes(none, none), count, jnp.int32(RUNNING), none, jnp.int32(RESOLVENT))
+        return cls(z, objective, unknown, unknown, peak, unknown, count, no, survey)
+
+
+def _survey(problem: Inclusion, point: Point, earlier: Point, far: Array, iteration: Array) -> Survey:
+    """Measure the sizes at the point, and look for a reason why the solve cannot succeed."""
+    sizes, non_monotone = diagnosis.examine(problem, point, earlier)
+    verdict, certificate = jnp.int32(RUNNING), jnp.zeros_like(point.z)
+    for status, test in ((Status.UNBOUNDED, problem.unboundedness), (Status.INFEASIBLE, problem.infeasibility)):
+        if (finding := test(Clues(point, earlier, far, sizes, iteration))) is not None:
+            verdict, certificate = select(finding[0], (jnp.int32(status), finding[1]), (verdict, certificate))
+    return Survey(point, sizes, iteration, verdict, certificate, non_monotone)
+
+
+def _give_up(progress: Progress, stuck: Array) -> Progress:
+    """No step can be taken: blame a term that was not finite, or else the one that jumps most."""
+    highest, jumps = jax.tree.reduce(jnp.maximum, progress.jumps), progress.jumps[:-1]
+    undefined = diagnosis.first([~jnp.isfinite(jump) for jump in jumps])
+    progress = progress.end(stuck & ~jnp.isfinite(highest), Status.NON_FINITE, undefined)
+    return progress.end(stuck, Status.LINE_SEARCH_FAILED, diagnosis.first([jump == highest for jump in jumps]))
+
+
+def check(
+    problem: Inclusion,
+    options: Options,
+    progress: Progress,
+    report: Report,
+    search: Search,
+    review: Review,
+    live: Array,
+) -> tuple[Progress, Report]:
+    """Measure the last step's point. A member of a batch that had finished is not `live`, and gets no survey."""
+    point, evaluations = certify(problem, progress.last, search, report.peak)
+    k, eps, failed = progress.iterations, epsilon(point.z), progress.failures >= _RETRIES
+    ending = ~progress.running | (k >= options.max_iterations) | failed
+
+    due, far = (k == 1) | (k >= 1.5 * report.survey.iteration + 20), point.z
+    if review.leapt is not None:
+        due, far = due | review.leapt, jnp.where(review.leapt, review.z, far)
+    fresh = live & point.finite & (due | ending | report.promising)
+    survey = when(fresh, lambda: _survey(problem, point, report.survey.point, far, k), report.survey)
+    error = residual(problem, point, survey.sizes, progress.last.steps)
+    # Old sizes can only suggest that the point is a solution. The verdict needs sizes measured at the point itself.
+    passes = (error.value <= options.tol) & (ending | (not options.stop_on_step))
+
+    found = report._replace(z=point.z, objective=point.objective, violation=point.violation, residual=error.value)
+    report = select(point.finite, found, report)._replace(peak=point.peak, promising=passes & ~fresh, survey=survey)
+    report = select(error.value < 0.9 * report.best, report._replace(best=error.value, best_iteration=k), report)
+    stagnant = fresh & (k >= 1.5 * report.best_iteration + 100)
+    at_noise, frozen = error.value <= 30 * error.noise, error.mobility <= 100 * eps
+    feasible = fresh & (error.constraints <= eps**0.25)
+
+    # A small step is only a reason to look: what the look finds takes precedence.
+    paused = progress.status == Status.SMALL_STEP
+    progress = progress._replace(
+        status=jnp.where(paused, RUNNING, progress.status),
+        evaluations=progress.evaluations + evaluations + fresh * problem.survey_cost(),
+    )
+    progress = (
+        progress.end(survey.non_monotone != RESOLVENT, Status.ASSUMPTION_VIOLATED, survey.non_monotone)
+        .end(fresh & passes, Status.SOLVED)
+        .end((survey.verdict == Status.UNBOUNDED) & feasible, Status.UNBOUNDED)
+        .end(survey.verdict == Status.INFEASIBLE, Status.INFEASIBLE)
+        .end(paused, Status.SMALL_STEP)
+        .end(stagnant & (at_noise | (frozen & (report.best <= eps**0.25))), Status.STALLED)
+    )
+    progress = _give_up(progress, (stagnant & frozen) | failed).end(ending, Status.ITERATION_LIMIT)
+    return progress._replace(jumps=[jnp.where(fresh, 0, jump) for jump in progress.jumps]), report
