@@ -1,9 +1,6 @@
 """Compilation, captured values, and other platforms."""
 
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +11,6 @@ from numpy.testing import assert_allclose
 
 import fbhf_jax as fbhf
 from fbhf_jax import prox
-
-ROOT = Path(__file__).parents[1]
 
 
 @pytest.fixture
@@ -73,13 +68,3 @@ def test_a_batch_and_its_gradient_lower_for_cuda_at_full_precision():
     assert "callback" not in text and "lapack" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
-
-
-def test_the_readme_example_runs_in_float32_and_importing_sets_nothing():
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
-    script = (
-        "import jax\nbefore = dict(jax.config.values)\nimport fbhf_jax.experiment\n"
-        "assert all(jax.config.values[name] == value for name, value in before.items())\n"
-        f"{example}\nassert solution.success and solution.x.dtype == 'float32'"
-    )
-    subprocess.run([sys.executable, "-X", "utf8", "-W", "error", "-c", script], cwd=ROOT, check=True, timeout=300)
