@@ -1,6 +1,7 @@
 """Every status is true, comes promptly, and holds for each problem of a batch."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -246,3 +247,32 @@ def test_float32_data_stays_float32_with_x64_on():
     solution = project_on_disc(C.astype(np.float32), g=prox.L1(np.float64(0.1)), M=np.eye(2))
     assert solution.success
     assert {leaf.dtype.name for leaf in jax.tree.leaves(solution)} == {"float32", "int32"}
+
+
+def test_float32_fits_are_the_same_in_any_units():
+    """Least absolute deviations are homogeneous in the data. Far off they look unbounded, and tiny ones look solved."""
+    rng = np.random.default_rng(0)
+    A, b = np.c_[np.ones(21), rng.standard_normal(21)], 1 + rng.standard_normal(21) / 10
+    # Some best line passes through two of the points.
+    pairs = map(list, itertools.combinations(range(21), 2))
+    reference = min(np.abs(A @ np.linalg.solve(A[pair], b[pair]) - b).sum() for pair in pairs)
+    with jax.enable_x64(False):
+        for unit in (1e-7, 1e-4, 1, 1e5, 1e8):
+            solution = fbhf.minimize(np.zeros(2), g=prox.L1().shift(unit * b), M=A)
+            assert_allclose(solution.objective, unit * reference, rtol=1e-3)
+
+
+def test_a_step_lost_inside_a_prox_is_not_a_solution():
+    with jax.enable_x64(False):
+        assert_allclose(fbhf.minimize(0.0, f=prox.L1(1e-4).shift(1e4), method=MATRIX_FREE).x, 1e4, rtol=1e-4)
+
+
+def test_flat_gradients_and_fading_curvature():
+    A = np.c_[np.ones(30), np.linspace(-1, 1, 30)]
+
+    def h(x, level):
+        return jnp.sum(jnp.hypot(1, A @ x[:2] - level)) + x[2] - level * jnp.log1p(x[2])
+
+    for level in (30.0, 1e3, 1e6):
+        solution = fbhf.minimize(np.zeros(3), h=h, args=(level,), method=MATRIX_FREE)
+        assert_allclose(solution.x, [level, 0, level - 1], rtol=1e-4, atol=1e-4)

@@ -37,7 +37,7 @@ def run(problem: Inclusion, method: Method, options: Options, start: Resume) -> 
         return check(problem, options, progress, report, method._search(problem, progress.state), review, live)
 
     progress = _begin(problem, method, options, start)
-    report = Report.blank(problem, progress.last, start.peak)
+    report = Report.blank(problem, progress.last, start.yardstick)
     return jax.lax.while_loop(lambda carry: carry[0].running, block, (progress, report))
 
 

@@ -31,6 +31,14 @@ Values = tuple[Array, ...]
 """The value of each term at one point."""
 
 
+class Yardstick(Struct):
+    """What a solve has learnt of the problem's scale, for a solution at which the usual sizes vanish."""
+
+    terms: Array  # the largest size of the primal block of the residual so far
+    extent: Array  # the largest primal entry so far
+    eased: Array  # 1 once the solve has come to rest on rounding errors, which the residual then allows for; else 0
+
+
 class Point(Struct):
     """A resolvent output z, and what a check finds there."""
 
@@ -41,7 +49,7 @@ class Point(Struct):
     terms: Array  # the magnitudes that cancel in each entry of a + Bz
     block: Array  # for each entry, half the largest of those in its block
     extent: Array  # the largest primal entry of z
-    peak: Array  # the primal block's largest size in the solve so far
+    yardstick: Yardstick
     objective: Array | None
     violation: Array
     gap: Array
@@ -49,7 +57,7 @@ class Point(Struct):
 
     @property
     def length(self) -> Array:
-        """The size that a primal entry counts as having when it is 0."""
+        """How far probes and proofs reach from a primal entry that is 0."""
         return jnp.clip(0.01 * self.extent, epsilon(self.z) ** 0.25, 1)
 
 

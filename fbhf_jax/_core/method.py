@@ -6,13 +6,13 @@ import numpy as np
 from jax import Array
 
 from fbhf_jax._arrays import as_array, require
-from fbhf_jax._core.inclusion import Inclusion
+from fbhf_jax._core.inclusion import Inclusion, Yardstick
 from fbhf_jax._core.step import Search, Step
 from fbhf_jax._struct import Struct
 
 
 class Resume(Struct):
-    """Where a solve left off: its last step's start, size and metric, and the largest primal term that it met.
+    """Where a solve left off: its last step's start, size and metric, and what it learnt of the problem's scale.
 
     A `gamma` of 0 means that there is no step or metric to take over.
     """
@@ -20,7 +20,7 @@ class Resume(Struct):
     z: Array
     gamma: Array
     metric: Array
-    peak: Array
+    yardstick: Yardstick
 
 
 class Move(NamedTuple):
@@ -77,6 +77,6 @@ class Method(Struct):
         """
         raise NotImplementedError
 
-    def _resume(self, last: Step, peak: Array) -> Resume:
+    def _resume(self, last: Step, yardstick: Yardstick) -> Resume:
         """What a later solve needs to repeat the last step."""
         raise NotImplementedError

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fbhf_jax._core.inclusion import Inclusion, Point, Sizes
+from fbhf_jax._core.inclusion import Inclusion, Point, Sizes, Yardstick
 from fbhf_jax._core.step import Search, Step
 from fbhf_jax._core.vectors import between, epsilon, ratio, tally, total
 
@@ -17,7 +18,7 @@ class Residual(NamedTuple):
     mobility: Array  # the largest relative move that the step can make on this residual
 
 
-def certify(problem: Inclusion, step: Step, search: Search, peak: Array) -> tuple[Point, Array]:
+def certify(problem: Inclusion, step: Step, search: Search, yardstick: Yardstick) -> tuple[Point, Array]:
     """The step's resolvent output with the element (w − x)/γ of Ax, and the evaluations that this took.
 
     The equal expression (z − x)/γ − Bz would make the residual exactly 0 whenever a small step rounds away.
@@ -25,7 +26,11 @@ def certify(problem: Inclusion, step: Step, search: Search, peak: Array) -> tupl
     x, steps = step.x, step.steps
     stale = [role for role in {term.role for term in problem.terms} if role not in search.corrected]
     values = problem.reevaluate(x, stale, step.at_x)
-    a, rounding = problem.sharpen(x, values, (step.w - x) / steps, epsilon(x) * jnp.abs(x) / steps)
+    a, long = (step.w - x) / steps, steps / epsilon(x)
+    # If a lies in Ax, any step returns to x. A very long one shows what rounding inside the resolvent has hidden.
+    hidden = jnp.abs(problem.resolvent(x + long * a, long) - x) / long
+    rounding = jnp.maximum(epsilon(x) * jnp.abs(x) / steps, jnp.where(jnp.isfinite(hidden), hidden, 0))
+    a, rounding = problem.sharpen(x, values, a, rounding)
     terms = jnp.abs(a) + total(map(jnp.abs, values), x)
     objective, excess, gap = problem.appraise(x, values, a)
 
@@ -33,8 +38,9 @@ def certify(problem: Inclusion, step: Step, search: Search, peak: Array) -> tupl
     maxima = [jnp.abs(excess), ~jnp.isfinite(terms + x), jnp.abs(x) * masks[0], *(terms / 2 * mask for mask in masks)]
     violation, broken, extent, *tops = tally(maxima=maxima)
     block = total((top * mask for top, mask in zip(tops, masks, strict=True)), x)
-    peak = jnp.where(broken > 0, peak, jnp.maximum(peak, tops[0]))
-    point = Point(x, values, a, rounding, terms, block, extent, peak, objective, violation, gap, broken == 0)
+    met = Yardstick(tops[0], extent, yardstick.eased)
+    yardstick = jax.tree.map(lambda old, new: jnp.where(broken > 0, old, jnp.maximum(old, new)), yardstick, met)
+    point = Point(x, values, a, rounding, terms, block, extent, yardstick, objective, violation, gap, broken == 0)
     return point, problem.cost(stale)
 
 
@@ -48,17 +54,20 @@ def residual(problem: Inclusion, point: Point, sizes: Sizes, steps: Array) -> Re
     z, terms, eps = point.z, point.terms, epsilon(point.z)
     kappa, primal = eps**0.25, problem.is_primal
     r = point.a + total(point.values, z)
-    reach = jnp.abs(z) + primal * point.length
+    eased = point.yardstick.eased > 0
+    length = jnp.clip(0.01 * point.extent, jnp.clip(kappa * point.yardstick.extent, eps**2, kappa), 1)
+    leeway, of_M = jnp.where(eased, 1, 1 / 16).astype(z.dtype), between(problem.primal, problem.blocks[-1][1], z.size)
+    # A nonlinear term has rounding errors of its own at x = 0. A linear one has none.
+    absolute = sizes.absolute * jnp.where(eased & ~of_M, 1, length / point.length)
+    reach = jnp.abs(z) + primal * length
 
     # All of a primal entry's terms may vanish at the solution. With no objective at all, any scale will do.
     aimless = False if point.objective is None else point.objective == 0
-    floor = jnp.minimum(1, 0.01 * point.block) + kappa * jnp.where(aimless, 1, jnp.minimum(1, point.peak))
-    own = terms + sizes.relative + sizes.absolute + primal * floor
+    floor = jnp.minimum(1, 0.01 * point.block) + kappa * jnp.where(aimless, 1, jnp.minimum(1, point.yardstick.terms))
+    own = terms + sizes.relative + absolute + primal * floor
     # A row of M that is all zeros has no units of its own.
-    own = jnp.where(
-        between(problem.primal, problem.blocks[-1][1], z.size) & (sizes.absolute == 0), jnp.maximum(own, 1), own
-    )
-    reference = jnp.minimum(own, jnp.maximum(jnp.maximum(1, point.block), kappa * sizes.relative))
+    own = jnp.where(of_M & (sizes.absolute == 0), jnp.maximum(own, 1), own)
+    reference = jnp.minimum(own, jnp.maximum(jnp.maximum(1, point.block), leeway * kappa * sizes.relative))
     errors = ratio(jnp.abs(r) + point.rounding, reference)
     blur = eps * (terms + sizes.relative)
 
@@ -69,11 +78,14 @@ def residual(problem: Inclusion, point: Point, sizes: Sizes, steps: Array) -> Re
     maxima = [errors, ~primal * errors, ratio(blur, reference), ratio(steps * jnp.abs(r), reach)]
     signed, squares, slackness, unresolved, natural, work, worst, constraints, noise, mobility = tally(sums, maxima)
     gap = jnp.abs(signed) + jnp.sqrt(squares) + slackness + point.gap
-    scale = jnp.minimum(natural, jnp.fmax(1, work if point.objective is None else jnp.abs(point.objective)))
-    gap_error = ratio(jnp.maximum(gap - 2 * unresolved, 0), scale)
+    value = work if point.objective is None else jnp.abs(point.objective)
+    scale = jnp.minimum(natural, jnp.fmax(1, value))
+    # Rounding excuses only a small share of the objective, unless that is 0 as far as one can tell.
+    excused = jnp.minimum(2 * leeway * unresolved, jnp.where(value <= kappa**2 * unresolved, jnp.inf, kappa * scale))
+    gap_error = ratio(jnp.maximum(gap - excused, 0), scale)
     noise = jnp.maximum(jnp.maximum(noise, eps), jnp.where(gap_error > worst, ratio(unresolved, scale), 0))
 
     worst = jnp.maximum(jnp.maximum(worst, gap_error), eps)
     if not problem.confined:
-        worst = jnp.maximum(worst, point.violation / (point.extent + point.length))
+        worst = jnp.maximum(worst, point.violation / (point.extent + length))
     return Residual(jnp.where(point.finite & ~jnp.isnan(worst), worst, jnp.inf), constraints, noise, mobility)

@@ -6,7 +6,7 @@ from jax import Array
 
 from fbhf_jax._core import diagnosis
 from fbhf_jax._core.control import select, when
-from fbhf_jax._core.inclusion import Clues, Inclusion, Point, Sizes
+from fbhf_jax._core.inclusion import Clues, Inclusion, Point, Sizes, Yardstick
 from fbhf_jax._core.method import Review
 from fbhf_jax._core.progress import Options, Progress
 from fbhf_jax._core.residual import certify, residual
@@ -36,21 +36,21 @@ class Report(Struct):
     objective: Array | None
     violation: Array
     residual: Array
-    peak: Array
+    yardstick: Yardstick
     best: Array  # the lowest residual so far
     best_iteration: Array
     promising: Array  # whether the point should be checked again, with a survey, before any further step
     survey: Survey
 
     @classmethod
-    def blank(cls, problem: Inclusion, start: Step, peak: Array) -> "Report":
+    def blank(cls, problem: Inclusion, start: Step, yardstick: Yardstick) -> "Report":
         """The report before any check."""
         z, count, no = start.z, jnp.int32(0), jnp.bool_(False)
-        zero, unknown, none = jnp.zeros_like(peak), jnp.full_like(peak, jnp.inf), jnp.zeros_like(z)
+        zero, unknown, none = jnp.zeros((), z.dtype), jnp.full((), jnp.inf, z.dtype), jnp.zeros_like(z)
         objective = unknown if problem.symmetric else None
-        point = Point(z, start.at_z, none, none, none, none, zero, zero, objective, unknown, zero, no)
+        point = Point(z, start.at_z, none, none, none, none, zero, yardstick, objective, unknown, zero, no)
         survey = Survey(point, Sizes(none, none), count, jnp.int32(RUNNING), none, jnp.int32(RESOLVENT))
-        return cls(z, objective, unknown, unknown, peak, unknown, count, no, survey)
+        return cls(z, objective, unknown, unknown, yardstick, unknown, count, no, survey)
 
 
 def _survey(problem: Inclusion, point: Point, earlier: Point, far: Array, iteration: Array) -> Survey:
@@ -81,11 +81,12 @@ def check(
     live: Array,
 ) -> tuple[Progress, Report]:
     """Measure the last step's point. A member of a batch that had finished is not `live`, and gets no survey."""
-    point, evaluations = certify(problem, progress.last, search, report.peak)
+    point, evaluations = certify(problem, progress.last, search, report.yardstick)
     k, eps, failed = progress.iterations, epsilon(point.z), progress.failures >= _RETRIES
     ending = ~progress.running | (k >= options.max_iterations) | failed
 
-    due, far = (k == 1) | (k >= 1.5 * report.survey.iteration + 20), point.z
+    runaway = point.extent > 1e3 * (1 + report.survey.point.extent)
+    due, far = (k == 1) | (k >= 1.5 * report.survey.iteration + 20) | runaway, point.z
     if review.leapt is not None:
         due, far = due | review.leapt, jnp.where(review.leapt, review.z, far)
     fresh = live & point.finite & (due | ending | report.promising)
@@ -95,10 +96,15 @@ def check(
     passes = (error.value <= options.tol) & (ending | (not options.stop_on_step))
 
     found = report._replace(z=point.z, objective=point.objective, violation=point.violation, residual=error.value)
-    report = select(point.finite, found, report)._replace(peak=point.peak, promising=passes & ~fresh, survey=survey)
+    report = select(point.finite, found, report)
     report = select(error.value < 0.9 * report.best, report._replace(best=error.value, best_iteration=k), report)
     stagnant = fresh & (k >= 1.5 * report.best_iteration + 100)
     at_noise, frozen = error.value <= 30 * error.noise, error.mobility <= 100 * eps
+    # Only a solve that has done its best gets the full allowance for rounding. Its point is then checked again.
+    easing = stagnant & (point.yardstick.eased == 0) & (at_noise | frozen | (point.extent <= 100 * eps))
+    yardstick = point.yardstick._replace(eased=point.yardstick.eased + easing)
+    report = report._replace(yardstick=yardstick, promising=(passes & ~fresh) | easing, survey=survey)
+    stagnant &= ~easing
     feasible = fresh & (error.constraints <= eps**0.25)
 
     # A small step is only a reason to look: what the look finds takes precedence.
@@ -115,5 +121,6 @@ def check(
         .end(paused, Status.SMALL_STEP)
         .end(stagnant & (at_noise | (frozen & (report.best <= eps**0.25))), Status.STALLED)
     )
-    progress = _give_up(progress, (stagnant & frozen) | failed).end(ending, Status.ITERATION_LIMIT)
+    stuck = stagnant & frozen & (k >= 1.5 * report.best_iteration + 400)
+    progress = _give_up(progress, stuck | failed).end(ending, Status.ITERATION_LIMIT)
     return progress._replace(jumps=[jnp.where(fresh, 0, jump) for jump in progress.jumps]), report

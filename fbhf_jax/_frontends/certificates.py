@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _RADIUS = 1e3  # in units of x's size
 _LATE, _LATE_RADIUS = 2000, 1e4
+_RUNAWAY = 1e6  # how far x itself must have moved: with a ray to follow it does so exponentially fast
 
 
 def infeasibility(problem: "Saddle", clues: Clues) -> tuple[Array, Array]:
@@ -68,13 +69,14 @@ def unboundedness(problem: "Saddle", clues: Clues) -> tuple[Array, Array]:
     direction = jnp.where(jnp.abs(move) > negligible * moved, move / moved, 0)
 
     # The direction must survive at a distance beyond any finite bound on x or on Mx.
-    horizon, distance = 1 / eps**2, (1 + point.extent) / eps**0.5
+    distance = (point.extent + moved) / eps**0.5
+    horizon = jnp.maximum(1 / eps**2, 1e3 * distance)
     direction = primal * (problem.project(z + horizon * direction) - z) / horizon
     x = problem.layout.unflatten(problem.project(z + distance * direction))[0]
     images = [M(x) for M in problem.M]
     rise = (problem.pack(None, images, None if problem.e is None else problem.e(x)) + total(point.values, z)) / distance
     blocked = ~primal * (rise - problem.project_images(horizon * rise) / horizon)
-    allowance = negligible * ratio(sizes.relative + sizes.absolute, point.extent)
+    allowance = negligible * ratio(sizes.relative + sizes.absolute, point.extent + point.length)
     # The Lagrangian's slope at the point is what the objective must keep far away.
     first_slope, noise, length, tight = tally(
         [direction * (point.a + total(point.values, z)), jnp.abs(direction) * point.terms],
@@ -83,4 +85,4 @@ def unboundedness(problem: "Saddle", clues: Clues) -> tuple[Array, Array]:
 
     slope = (problem.objective(x, images) - point.objective) / distance
     falls = (slope <= 0.5 * first_slope) & (slope < -negligible * noise)
-    return (moved > 0.1 * point.extent) & (length > 0.5) & falls & (tight == 0), direction
+    return (moved > jnp.maximum(0.1 * point.extent, _RUNAWAY)) & (length > 0.5) & falls & (tight == 0), direction

@@ -11,7 +11,7 @@ from fbhf_jax._arrays import is_traced
 from fbhf_jax._core import driver
 from fbhf_jax._core.control import select
 from fbhf_jax._core.derivatives import attach
-from fbhf_jax._core.inclusion import Inclusion
+from fbhf_jax._core.inclusion import Inclusion, Yardstick
 from fbhf_jax._core.method import Method, Resume
 from fbhf_jax._core.progress import Options
 from fbhf_jax._core.solution import Certificate, Evaluations, Solution
@@ -88,7 +88,7 @@ def _solve(problem: Inclusion, method: Method, options: Options, x0: PyTree, war
     with jax.default_matmul_precision("highest"):
         z0 = problem.pack(x0)
         zero = jnp.zeros((), z0.dtype)
-        start = Resume(z0, zero, jnp.ones_like(z0), zero)
+        start = Resume(z0, zero, jnp.ones_like(z0), Yardstick(zero, zero, zero))
         if warm is not None:
             # After any other ending, the point may be far off or undefined.
             status, resume = warm
@@ -109,6 +109,6 @@ def _solve(problem: Inclusion, method: Method, options: Options, x0: PyTree, war
         iterations=progress.iterations,
         evaluations=Evaluations(*progress.evaluations),
         _culprit=progress.culprit,
-        _resume=method._resume(progress.last, report.peak),
+        _resume=method._resume(progress.last, report.yardstick),
         _names=problem.names,
     )

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from fbhf_jax._core.control import select, settle, when
-from fbhf_jax._core.inclusion import Inclusion, Role
+from fbhf_jax._core.inclusion import Inclusion, Role, Yardstick
 from fbhf_jax._core.method import Method, Move, Resume, Review, positive_scalar
 from fbhf_jax._core.step import Search, Step
+from fbhf_jax._core.vectors import tally
 from fbhf_jax._methods import newton
 from fbhf_jax._methods.anderson import Anderson
 from fbhf_jax._methods.constants import secants
@@ -36,7 +37,7 @@ class _State(Struct):
     scale: Array
     gamma: Array
     caution: Array  # a factor on the primal steps, below 1 next to a point where B3 is not finite
-    residual: Array  # of the last step that was kept
+    residual: Array  # of the last step that was kept: what a guess must beat
     guessed: Array  # whether the next start is a guess, to be dropped if it does worse than the last
     chained: Array  # whether the next start follows from the last step, in the same metric
     anderson: Anderson | None
@@ -47,6 +48,21 @@ class _State(Struct):
 def _longest_step(slope: Array, curvature: Array) -> Array:
     """The root of (γ·slope)² + γ·curvature/2 = 0.99, which is the theorem's bound with ε = γ/(2β)."""
     return 1.98 / (curvature / 2 + jnp.sqrt(curvature**2 / 4 + 3.96 * slope**2))
+
+
+def _restrain(leap: Array, z: Array, step: Array, scale: Array) -> tuple[Array, Array]:
+    """A safe version, in the scaled variables, of a leap from the point z that a scaled step has just reached, and
+    its length relative to z.
+
+    Where B is flat, the residual cannot tell a good guess from a bad one. So a leap may at most double z, and is then
+    projected on the half-space of the points that the step came closer to, which holds every solution.
+    """
+    leap, z = leap / scale, z / scale
+    length, room, along, stride = tally([leap**2, z**2, leap * step, step**2])
+    share = jnp.sqrt(jnp.fmin(1, (room + stride) / length))
+    return share * leap + jnp.fmax(0, -share * along / stride - 0.5) * step, jnp.sqrt(
+        jnp.fmin(1, length / (room + stride))
+    )
 
 
 class Adaptive(Method):
@@ -74,7 +90,7 @@ class Adaptive(Method):
         self._set(initial_step=positive_scalar(self.initial_step, "initial_step"))
 
     def _init(self, problem: Inclusion, start: Resume) -> tuple[_State, Array, Array]:
-        z, zero, no = start.z, jnp.zeros_like(start.peak), jnp.bool_(False)
+        z, zero, no = start.z, jnp.zeros_like(start.gamma), jnp.bool_(False)
         state = _State(
             scale=jnp.sqrt(start.metric),
             gamma=start.gamma,
@@ -98,11 +114,12 @@ class Adaptive(Method):
 
         cycle, age = state.cycle, k - state.cycle.start
         over = (state.residual <= 0.2 * cycle.first_residual) | (age >= jnp.minimum(400, 0.36 * k))
+        allowed = 0.9 * _longest_step(cycle.L + cycle.k, cycle.curvature)
+        over |= allowed > 8 * state.gamma
         ends = live & ((cycle.number == 0) | (over & (age >= 20)))
 
         def restart() -> tuple[Any, ...]:
             scaling = rescale(problem, last, state.scale, last.z - cycle.z, cycle.number)
-            allowed = 0.9 * _longest_step(cycle.L + cycle.k, cycle.curvature)
             gamma = jnp.clip(allowed, state.gamma, 8 * state.gamma)
             gamma = jnp.where(cycle.number == 0, self._first_step(problem, scaling), gamma)
             zero = jnp.zeros_like(gamma)
@@ -158,7 +175,10 @@ class Adaptive(Method):
             steady = settle(keep & same_map)
             residual, earlier = (new.next - new.z) / state.scale, (last.next - last.z) / state.scale
             anderson, guess = anderson.extrapolate(new.next, new.next - last.next, residual, residual - earlier, steady)
-            z = problem.project(jnp.where(steady, guess, z))
+            leap, boldness = _restrain(guess - z, z, residual, state.scale)
+            z = problem.project(jnp.where(steady, z + state.scale * leap, z))
+            # A long leap must pay for itself, or equal residuals would let the iterates wander off.
+            size *= 1 - 0.02 * steady * boldness
 
         # After a bad guess the plain step is taken. After a bad plain step, the last one is repeated, shorter.
         gamma = jnp.where(keep, gamma, jnp.where(state.guessed, state.gamma, new.gamma / 4))
@@ -177,5 +197,5 @@ class Adaptive(Method):
         )
         return Move(state, keep, z)
 
-    def _resume(self, last: Step, peak: Array) -> Resume:
-        return Resume(last.z, last.gamma, jnp.where(last.gamma > 0, last.steps / last.gamma, 1), peak)
+    def _resume(self, last: Step, yardstick: Yardstick) -> Resume:
+        return Resume(last.z, last.gamma, jnp.where(last.gamma > 0, last.steps / last.gamma, 1), yardstick)

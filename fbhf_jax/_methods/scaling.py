@@ -13,6 +13,7 @@ from fbhf_jax._core.step import Step
 from fbhf_jax._core.vectors import epsilon, ratio, tally, total
 
 _COLD_PASSES = 10
+_STRIDE = 1e3  # the longest step of an entry, in units of its size
 _PROBE_NOISE = 0.45  # the spread, in logarithms, that four probes show among rows of equal norm
 
 
@@ -52,12 +53,16 @@ def _adjustment(
     xi = s * probes.directions(z, 17 * cycles + 5 * passes)
     _, images = probes.products(problem, problem.B, z, jnp.concatenate([xi * primal, xi * ~primal]) if has_dual else xi)
     from_primal = s * probes.row_norms(images[:4])
-    rows = jnp.hypot(from_primal, s * probes.row_norms(images[4:])) if has_dual else from_primal
+    from_dual = s * probes.row_norms(images[4:]) if has_dual else jnp.zeros_like(s)
+    force = s * total(last.at_z, z)
+    # Where a term is almost flat, its curvature would allow a step to anywhere. Its slope then limits the step.
+    least = primal * (from_dual == 0) * s * jnp.abs(force) / (_STRIDE * (1 + jnp.abs(z)))
+    rows = jnp.maximum(jnp.hypot(from_primal, from_dual), least)
     seen = rows > 0
     logs = jnp.log(jnp.where(seen, rows, 1))
 
     # Each of these has a primal and a dual total.
-    values = (seen, logs, (moved / s) ** 2, (s * total(last.at_z, z)) ** 2)
+    values = (seen, logs, (moved / s) ** 2, force**2)
     sums = [side * value for value in values for side in (primal, ~primal)]
     *sums, squares, curvature, top = tally([*sums, logs**2, primal * from_primal**2], [rows])
     counts, logs_sum, moves, forces = jnp.array(sums).reshape(4, 2)

@@ -14,7 +14,7 @@ from jax import Array
 
 from fbhf_jax._arrays import is_traced
 from fbhf_jax._core.control import select
-from fbhf_jax._core.inclusion import Inclusion, Role
+from fbhf_jax._core.inclusion import Inclusion, Role, Yardstick
 from fbhf_jax._core.method import Method, Move, Resume, positive_scalar
 from fbhf_jax._core.status import BETA, LIPSCHITZ
 from fbhf_jax._core.step import Search, Step
@@ -125,18 +125,15 @@ class _Theorem(Method):
     def _follow(self, problem: Inclusion, state: _State, last: Step, new: Step, sound: Array, blocked: Array) -> Move:
         refuted, found = jnp.int32(0), secants(problem, last, new, 1.0)
         updated = state._replace(free_step=jnp.minimum(2 * new.gamma, 1 / rounding_unit(new.z) ** 2))
-        if self._bounded(problem, Role.B1):
-            seen = found.curvature
-            if problem.beta is None:
-                updated = updated._replace(curvature=jnp.where(seen > state.curvature, _MARGIN * seen, state.curvature))
-            else:
-                refuted = jnp.where(sound & (seen > _REFUTED * state.curvature), BETA, refuted)
-        if self._bounded(problem, Role.B2):
-            seen = found.L
-            if problem.L is None:
-                updated = updated._replace(L=jnp.where(seen > state.L, _MARGIN * seen, state.L))
-            else:
-                refuted = jnp.where(sound & (seen > _REFUTED * state.L), LIPSCHITZ, refuted)
+        for role, name, given, code in (
+            (Role.B1, "curvature", problem.beta, BETA),
+            (Role.B2, "L", problem.L, LIPSCHITZ),
+        ):
+            seen, used = getattr(found, name), getattr(state, name)
+            if self._bounded(problem, role) and given is None:
+                updated = updated._replace(**{name: jnp.where(seen > used, _MARGIN * seen, used)})
+            elif self._bounded(problem, role):
+                refuted = jnp.where(sound & (seen > _REFUTED * used), code, refuted)
         # Where a domain is open, a step can end on its edge. Pull that point back towards the last good one.
         state = select(
             sound, updated._replace(retreat=jnp.ones_like(state.retreat)), state._replace(retreat=state.retreat / 2)
@@ -144,8 +141,8 @@ class _Theorem(Method):
         z = jnp.where(sound, new.next, last.z + state.retreat * (last.next - last.z))
         return Move(state, sound, z, refuted)
 
-    def _resume(self, last: Step, peak: Array) -> Resume:
-        return Resume(last.z, jnp.zeros_like(peak), jnp.ones_like(last.z), peak)
+    def _resume(self, last: Step, yardstick: Yardstick) -> Resume:
+        return Resume(last.z, jnp.zeros_like(last.gamma), jnp.ones_like(last.z), yardstick)
 
 
 class FourOperator(_Theorem):
