@@ -99,7 +99,7 @@ def check(
     report = select(point.finite, found, report)
     report = select(error.value < 0.9 * report.best, report._replace(best=error.value, best_iteration=k), report)
     stagnant = fresh & (k >= 1.5 * report.best_iteration + 100)
-    at_noise, frozen = error.value <= 30 * error.noise, error.mobility <= 100 * eps
+    at_noise, frozen = error.value <= 30 * error.noise, error.mobility <= max(100 * eps, eps**0.75)
     # Only a solve that has done its best gets the full allowance for rounding. Its point is then checked again.
     easing = stagnant & (point.yardstick.eased == 0) & (at_noise | frozen | (point.extent <= 100 * eps))
     yardstick = point.yardstick._replace(eased=point.yardstick.eased + easing)

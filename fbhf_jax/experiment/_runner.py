@@ -30,7 +30,7 @@ METHODS = {
     "four-operator-published": _Protocol(FourOperator.published, published=True),
     "fbhf-published": _Protocol(FBHF.published, published=True),
 }
-DEFAULT_METHODS = ("adaptive", "four-operator-published")
+DEFAULT_METHODS = ("adaptive",)
 TOLERANCE = 1e-6
 
 
