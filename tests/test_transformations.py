@@ -68,3 +68,8 @@ def test_a_batch_and_its_gradient_lower_for_cuda_at_full_precision():
     assert "callback" not in text and "lapack" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+def test_ten_million_unknowns_trace():
+    shapes = jax.eval_shape(project_on_disc, jax.ShapeDtypeStruct((10**7,), float))
+    assert shapes.x.shape == (10**7,)

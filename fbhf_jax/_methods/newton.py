@@ -40,7 +40,7 @@ def _cost(size: int) -> float:
 
 def first_attempt(size: int) -> int:
     """The iteration by which the plain steps have taken as long as a few Newton steps would."""
-    return max(50, int(4 * _cost(size)))
+    return int(np.clip(4 * _cost(size), 50, 2**30))
 
 
 def propose(problem: Inclusion, last: Step, iterations: Array) -> tuple[Array, Array]:
