@@ -3,14 +3,15 @@
     python benchmarks/paper_problem.py [--parts seeds peers] [--seed 0]
 
 seeds: iterations, statuses and errors on both families, for the first realization of each of 20 seeds.
-peers: times on normal data at equal accuracy. Each peer gets two formulations with the entropy constraints, and the
-loosest tolerance that passes the check. Its time is the solver's own, without CVXPY's.
+peers: times on normal data at equal accuracy. Each peer gets two formulations with the entropy constraints. Every
+solver gets the loosest tolerance that passes the check. A peer's time is the solver's own, without CVXPY's.
 
 Every answer is judged in NumPy, against PIQP's solution of the equivalent QP.
 """
 
 import argparse
 import collections
+import itertools
 import warnings
 from typing import Any, NamedTuple
 
@@ -22,8 +23,7 @@ import reference
 from fbhf_jax import Status, experiment
 
 FORMULATIONS = ("residual", "gram")
-PEER_TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
-OUR_TOLERANCES = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
+TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
 
 
 def seeds(flags: argparse.Namespace) -> None:
@@ -57,20 +57,19 @@ class Attempt(NamedTuple):
         return f"{self.label:<20} tol {self.tol:.0e} {self.seconds:9.4f} s  {self.status}, {self.errors}: {verdict}"
 
 
-def ours(instance: experiment.Instance, best: np.ndarray, accuracy: float) -> tuple[Attempt, Attempt]:
-    """The first call and a warm one, at the default tolerance or, if that fails the check, a tighter one."""
+def ours(instance: experiment.Instance, best: np.ndarray, accuracy: float) -> list[Attempt]:
+    """The first call at the default tolerance, a warm one, and a warm one at the loosest tolerance that passes."""
     data = jax.block_until_ready(jax.device_put(instance))
-    for tol in OUR_TOLERANCES:
-        jax.clear_caches()
-        solve = jax.jit(lambda data, tol=tol: experiment.solve(data, tol=tol))
-        solution, first = common.timed(solve, data)
-        if (errors := reference.judge(instance, solution.x, best)).within(accuracy):
-            break
-    outcome = Status(int(solution.status)).name, errors
-    return (
-        Attempt("fbhf-jax, first call", tol, first, *outcome),
-        Attempt("fbhf-jax, warm", tol, common.warm(solve, data)[1], *outcome),
-    )
+    solve = jax.jit(lambda data, tol: experiment.solve(data, tol=tol))
+
+    def attempt(label: str, tol: float, clock: Any) -> Attempt:
+        solution, seconds = clock(solve, data, tol)
+        errors = reference.judge(instance, solution.x, best)
+        return Attempt(f"fbhf-jax, {label}", tol, seconds, Status(int(solution.status)).name, errors)
+
+    attempts = [attempt("first call", 1e-6, common.timed), attempt("warm", 1e-6, common.warm)]
+    ladder = [attempt("loosest", tol, common.warm) for tol in TOLERANCES]
+    return [*attempts, next((a for a in ladder if a.errors.within(accuracy)), ladder[-1])]
 
 
 def model(instance: experiment.Instance, formulation: str) -> tuple[Any, Any]:
@@ -94,7 +93,7 @@ def peer(
     import cvxpy as cp
 
     attempts = []
-    for tol in PEER_TOLERANCES:
+    for tol in TOLERANCES:
         problem, x = model(instance, formulation)
         settings = {
             "clarabel": {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol, "time_limit": flags.time_limit},
@@ -119,22 +118,16 @@ def peers(flags: argparse.Namespace) -> None:
     instance = experiment.draw(flags.n, flags.r, seed=flags.seed)
     best = reference.minimizer(instance)
     print(f"\nnormal, n = {flags.n}, r = {flags.r}, seed {flags.seed}; both errors must be within {flags.accuracy:g}")
-    first, warm = common.isolated(ours, instance, best, flags.accuracy)
-    lines = [first.line(flags.accuracy), warm.line(flags.accuracy)]
-    for solver in ("clarabel", "scs"):
+    own = common.isolated(ours, instance, best, flags.accuracy)
+    lines = [attempt.line(flags.accuracy) for attempt in own]
+    for solver, formulation in itertools.product(("clarabel", "scs"), FORMULATIONS):
         if not common.available("cvxpy", solver):
             continue
-        attempts = [attempt for form in FORMULATIONS for attempt in peer(solver, form, instance, best, flags)]
-        if not attempts:
-            lines.append(f"{solver} returned no answer")
+        if not (attempts := peer(solver, formulation, instance, best, flags)):
+            lines.append(f"{solver}, {formulation} returned no answer")
             continue
-        passed = [attempt for attempt in attempts if attempt.errors.within(flags.accuracy)]
-        chosen = min(passed, key=lambda a: a.seconds) if passed else min(attempts, key=lambda a: max(a.errors))
-        note = "" if passed else "; it never passed, and this is its most accurate attempt"
-        ratios = (
-            f"{chosen.seconds / warm.seconds:.3g} × our warm time, {chosen.seconds / first.seconds:.3g} × our first"
-        )
-        lines += [chosen.line(flags.accuracy), f"{'':<20} {ratios}{note}"]
+        ratios = ", ".join(f"{attempts[-1].seconds / a.seconds:.3g} × {a.label}" for a in own)
+        lines += [attempts[-1].line(flags.accuracy), f"{'':<20} {ratios}"]
     print("", *lines, sep="\n")
 
 
