@@ -20,6 +20,10 @@ def constraints(instance: Instance, x: np.ndarray) -> np.ndarray:
     return xlogy(x, x / SCALE) - x - instance.r
 
 
+def violation(instance: Instance, x: np.ndarray) -> float:
+    return np.concatenate([constraints(instance, x), instance.lower - x, x - instance.upper, [0]]).max()
+
+
 def upper_root(instance: Instance) -> np.ndarray:
     """By bisection. Each constraint is an interval, so cutting the box here leaves an equivalent QP."""
     low, high = np.full_like(instance.r, SCALE), instance.upper
@@ -75,8 +79,7 @@ class Errors(NamedTuple):
 def judge(instance: Instance, x: np.ndarray, best: np.ndarray, alpha: float = ALPHA) -> Errors:
     """The errors of x, given the minimiser."""
     x, optimum = np.asarray(x), objective(instance, best, alpha)
-    excess = np.concatenate([constraints(instance, x), instance.lower - x, x - instance.upper, [0]])
-    return Errors(abs(objective(instance, x, alpha) - optimum) / max(1, abs(optimum)), excess.max())
+    return Errors(abs(objective(instance, x, alpha) - optimum) / max(1, abs(optimum)), violation(instance, x))
 
 
 def worst(errors: list[Errors]) -> Errors:

@@ -1,0 +1,1 @@
+"""Benchmarks of fbhf-jax. `python -m benchmarks --help` describes the main command."""
