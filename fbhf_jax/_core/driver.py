@@ -1,5 +1,7 @@
 """The one loop that runs every method: blocks of steps, with a check of the last point after each block."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -16,12 +18,14 @@ from fbhf_jax._core.vectors import largest, tally
 _BLOCK = 10  # steps between checks
 
 
-def run(problem: Inclusion, method: Method, options: Options, start: Resume) -> tuple[Progress, Report]:
-    """Solve the problem from `start`. The result is not differentiable."""
+def run(
+    problem: Inclusion, method: Method, options: Options, start: Resume, watchers: Any
+) -> tuple[Progress, Report, Any]:
+    """Solve the problem from `start`, and let each watcher `see` each check. The result is not differentiable."""
     problem = problem._replace(differentiable=probes.is_differentiable(problem, start.z))
 
-    def block(carry: tuple[Progress, Report]) -> tuple[Progress, Report]:
-        progress, report = carry
+    def block(carry: tuple[Progress, Report, Any]) -> tuple[Progress, Report, Any]:
+        progress, report, watchers = carry
         # Under `vmap` this body also runs for members that have finished, and they must cause no work.
         k, live = progress.iterations, progress.running
         advancing = live & ~report.promising
@@ -34,11 +38,13 @@ def run(problem: Inclusion, method: Method, options: Options, start: Resume) -> 
             lambda progress: _iterate(problem, method, options, progress),
             progress._replace(state=review.state, z=review.z, evaluations=evaluations),
         )
-        return check(problem, options, progress, report, method._search(problem, progress.state), review, live)
+        search = method._search(problem, progress.state)
+        progress, report = check(problem, options, progress, report, search, review, live)
+        return progress, report, [watcher and watcher.see(progress, report, live) for watcher in watchers]
 
     progress = _begin(problem, method, options, start)
     report = Report.blank(problem, progress.last, start.yardstick)
-    return jax.lax.while_loop(lambda carry: carry[0].running, block, (progress, report))
+    return jax.lax.while_loop(lambda carry: carry[0].running, block, (progress, report, watchers))
 
 
 def _begin(problem: Inclusion, method: Method, options: Options, start: Resume) -> Progress:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from fbhf_jax._arrays import is_traced
+from fbhf_jax._core.history import History
 from fbhf_jax._core.method import Resume
 from fbhf_jax._core.status import Status, explain
 from fbhf_jax._struct import PyTree, Struct, static
@@ -43,6 +44,7 @@ class Solution(Struct):
         certificate: The evidence behind `INFEASIBLE` or `UNBOUNDED`.
         iterations: The number of steps, rejected ones included.
         evaluations: The calls of B1, B2 and B3.
+        history: The records that the option `history` asked for, or None.
     """
 
     x: PyTree
@@ -58,6 +60,7 @@ class Solution(Struct):
     _culprit: Array
     _resume: Resume
     _names: tuple[str, ...] = static()
+    history: History | None = None
 
     @property
     def success(self) -> Array:

@@ -111,6 +111,7 @@ def minimize(
         max_iterations: 100,000 by default.
         stop: "residual", or "step" to stop once ‖z₊ − z‖ ≤ tol·‖z‖.
         warm_start: An earlier `Solution`, whose point, multipliers, scaling and step replace the start.
+        history: The most records to keep in `solution.history`, evenly thinned. 0 by default.
     """
     x0, layout = read_start(x0, "x0")
     objective = None if h is None else stage_with_args(h, layout.like, args, "h")

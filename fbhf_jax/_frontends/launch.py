@@ -1,5 +1,7 @@
 """From a stated inclusion and the user's options to a `Solution`."""
 
+import functools
+import numbers
 import warnings
 from typing import Any, Literal, TypedDict
 
@@ -11,6 +13,7 @@ from fbhf_jax._arrays import is_traced
 from fbhf_jax._core import driver
 from fbhf_jax._core.control import select
 from fbhf_jax._core.derivatives import attach
+from fbhf_jax._core.history import Recorder
 from fbhf_jax._core.inclusion import Inclusion, Yardstick
 from fbhf_jax._core.method import Method, Resume
 from fbhf_jax._core.progress import Options
@@ -32,6 +35,7 @@ class Keywords(TypedDict, total=False):
     max_iterations: Any
     stop: Literal["residual", "step"]
     warm_start: Solution | None
+    history: int
 
 
 def launch(
@@ -42,6 +46,7 @@ def launch(
     max_iterations: Any = None,
     stop: str = "residual",
     warm_start: Solution | None = None,
+    history: int = 0,
     **unknown: Any,
 ) -> Solution:
     dtype = problem.layout.dtype
@@ -53,15 +58,18 @@ def launch(
         raise TypeError(f"`method` must be an instance such as `Adaptive()` or `FourOperator()`, not {method!r}.")
     if stop not in ("residual", "step"):
         raise ValueError(f'`stop` must be "residual" or "step", not {stop!r}.')
+    if isinstance(history, bool) or not isinstance(history, numbers.Integral):
+        raise TypeError(f"`history` must be a Python integer, the most records to keep, such as 200, not {history!r}.")
+    if history < 0:
+        raise ValueError(f"`history` must be at least 0, not {history}.")
     if warm_start is not None:
         _check_warm_start(problem, warm_start)
     method._check(problem)
     limit = read_constant(_MAX_ITERATIONS if max_iterations is None else max_iterations, "max_iterations", float)
     options = Options(read_constant(_TOLERANCE[dtype] if tol is None else tol, "tol", dtype), limit, stop == "step")
 
-    solution = _solve(
-        problem, method, options, x0, None if warm_start is None else (warm_start.status, warm_start._resume)
-    )
+    warm = None if warm_start is None else (warm_start.status, warm_start._resume)
+    solution = _solve(problem, method, options, x0, warm, int(history))
     if not is_traced(solution) and (status := int(solution.status)) != Status.SOLVED:
         if status == Status.INVALID_INPUT:
             raise ValueError(solution.message)
@@ -83,8 +91,8 @@ def _check_warm_start(problem: Inclusion, earlier: Any) -> None:
         )
 
 
-@jax.jit
-def _solve(problem: Inclusion, method: Method, options: Options, x0: PyTree, warm: Any) -> Solution:
+@functools.partial(jax.jit, static_argnames="history")
+def _solve(problem: Inclusion, method: Method, options: Options, x0: PyTree, warm: Any, history: int) -> Solution:
     with jax.default_matmul_precision("highest"):
         z0 = problem.pack(x0)
         zero = jnp.zeros((), z0.dtype)
@@ -95,7 +103,8 @@ def _solve(problem: Inclusion, method: Method, options: Options, x0: PyTree, war
             start = select(status <= Status.STALLED, jax.tree.map(lambda leaf: leaf.astype(z0.dtype), resume), start)
         limit = jnp.minimum(options.max_iterations, 2**30).astype(jnp.int32)
         inputs = jax.lax.stop_gradient((problem, method, options._replace(max_iterations=limit), start))
-        progress, report = driver.run(*inputs)
+        watchers = [Recorder.empty(history, z0.dtype) if history else None]
+        progress, report, (recorder,) = driver.run(*inputs, watchers)
     status = progress.status
     z, objective = attach(problem, report.z, report.objective, progress.last.steps, status == Status.SOLVED)
     proved = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
@@ -108,6 +117,7 @@ def _solve(problem: Inclusion, method: Method, options: Options, x0: PyTree, war
         certificate=Certificate(*problem.unpack(jnp.where(proved, report.survey.certificate, 0))),
         iterations=progress.iterations,
         evaluations=Evaluations(*progress.evaluations),
+        history=recorder and recorder.history(objective is not None),
         _culprit=progress.culprit,
         _resume=method._resume(progress.last, report.yardstick),
         _names=problem.names,
