@@ -24,10 +24,10 @@ class Operator(Struct):
     | expression | meaning |
     | --- | --- |
     | `op(x)`, `op @ x`, `op.apply(x)` | Mx |
-    | `op.T(y)`, `op.adjoint(y)`, `y @ op` | Mᵀy |
+    | `op.T(y)`, `op.adjoint(y)`, `y @ op` | Mᵀy. With a 2-D y, `y @ op` is the matrix product. |
     | `op1 + op2`, `op1 - op2`, `-op`, `c * op`, `op / c` | sums and multiples |
-    | `op1 @ op2` | x ↦ M₁(M₂x) |
-    | `Operator.stack([op1, op2])` | x ↦ [M₁x, M₂x] |
+    | `op1 @ op2` | x ↦ M₁(M₂x). A dense array on the right counts as an input: wrap it in `Operator` to compose. |
+    | `Operator.stack([op1, op2])` | x ↦ [M₁x, M₂x], not concatenated |
 
     Args:
         M: A dense matrix, a SciPy sparse matrix, a JAX `BCOO` or `BCSR` matrix, a linear JAX function, or an operator.

@@ -64,7 +64,7 @@ class _OneRow(_Flat):
 
 
 class HalfSpace(_OneRow):
-    """The set ⟨a, x⟩ ≤ b."""
+    """The set Σ aᵢ·xᵢ ≤ b."""
 
     def _violation(self, excess: Any) -> Any:
         return relu(excess)
@@ -74,7 +74,7 @@ class HalfSpace(_OneRow):
 
 
 class Hyperplane(_OneRow):
-    """The set ⟨a, x⟩ = b."""
+    """The set Σ aᵢ·xᵢ = b."""
 
     def _violation(self, excess: Any) -> Any:
         return excess
@@ -160,7 +160,10 @@ class _RowSpace(NamedTuple):
 
 
 class Affine(_Factored, _Flat):
-    """The set Ax = b, for a dense A whose rows may be dependent. The variable counts as one vector."""
+    """The set Ax = b, for a dense A whose rows may be dependent. The variable counts as one vector.
+
+    A is factorised once, in cubic time. For large or sparse equations write `g=Equal(b), M=A`.
+    """
 
     A: Any = array(FINITE)
     b: Any = array(FINITE)
@@ -228,7 +231,10 @@ class _Eigen(NamedTuple):
 
 
 class Quadratic(_Factored):
-    """x ↦ xᵀQx/2 + qᵀx, for a dense Q whose symmetric part is positive semidefinite. x counts as one vector."""
+    """x ↦ xᵀQx/2 + Σ qᵢ·xᵢ, for a dense Q whose symmetric part is positive semidefinite. x counts as one vector.
+
+    Q is factorised once, in cubic time. Put a large or sparse quadratic in `h`.
+    """
 
     Q: Any = array(FINITE)
     q: PyTree = tree(FINITE, 0.0)

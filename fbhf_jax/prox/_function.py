@@ -22,11 +22,14 @@ class Function(Struct):
     __array_ufunc__ = None
 
     def __call__(self, x: PyTree) -> jax.Array:
-        """The value at `x`: a scalar, which is +inf outside the domain."""
+        """The value at `x`: a scalar, which is +inf outside the domain. A set allows for its projection's rounding."""
         raise NotImplementedError(f"{type(self).__name__} has no value. Define its `__call__(self, x)`.")
 
     def prox(self, x: PyTree, step: PyTree) -> PyTree:
-        """The y that minimises fn(y) + ‖y − x‖² / (2·step). A separable function takes a step for each entry too."""
+        """The y that minimises fn(y) + ‖y − x‖² / (2·step). For a set, that is the projection.
+
+        A separable function also takes a step for each entry: an array or a pytree like `x`.
+        """
         raise NotImplementedError(f"{type(self).__name__} has no proximal operator. Define its `prox(self, x, step)`.")
 
     def project_domain(self, x: PyTree) -> PyTree:

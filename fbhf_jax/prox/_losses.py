@@ -27,7 +27,7 @@ def _barrier(x: Array) -> Array:
 
 
 class Huber(Entrywise):
-    """x ↦ Σ xᵢ²/2 where |xᵢ| ≤ delta, and delta·(|xᵢ| − delta/2) elsewhere."""
+    """x ↦ Σ xᵢ²/2 where |xᵢ| ≤ deltaᵢ, and deltaᵢ·(|xᵢ| − deltaᵢ/2) elsewhere."""
 
     delta: PyTree = tree(NONNEGATIVE, 1.0)
 
@@ -69,7 +69,7 @@ class Hinge(Entrywise):
 
 
 class Quantile(Entrywise, Support):
-    """x ↦ Σ max(level·xᵢ, (level − 1)·xᵢ), the pinball loss, for 0 ≤ level ≤ 1."""
+    """x ↦ Σ max(levelᵢ·xᵢ, (levelᵢ − 1)·xᵢ), the pinball loss, for 0 ≤ level ≤ 1."""
 
     level: PyTree = tree(Range(lambda value: (value >= 0) & (value <= 1), "between 0 and 1"))
 
@@ -108,7 +108,7 @@ class Logistic(Entrywise):
 
 
 class EpsilonInsensitive(Entrywise):
-    """x ↦ Σ max(0, |xᵢ| − epsilon)."""
+    """x ↦ Σ max(0, |xᵢ| − epsilonᵢ)."""
 
     epsilon: PyTree = tree(NONNEGATIVE)
 

@@ -12,7 +12,7 @@ from fbhf_jax.prox._spectral import Singular, eigenvalue_root, symmetric
 
 
 class Nuclear(Matrix, Support, Weighted):
-    """X ↦ weight·(the sum of the singular values of X)."""
+    """X ↦ weight·Σ σᵢ(X), where σᵢ(X) are the singular values of the matrix X."""
 
     weight: Any = scalar(NONNEGATIVE, 1.0)
 
@@ -27,7 +27,7 @@ class Nuclear(Matrix, Support, Weighted):
 
 
 class SpectralBall(Matrix, Set):
-    """The matrices whose singular values are all at most `radius`."""
+    """The set max σᵢ(X) ≤ radius, where σᵢ(X) are the singular values of the matrix X."""
 
     radius: Any = scalar(NONNEGATIVE, 1.0)
 
@@ -42,7 +42,7 @@ class SpectralBall(Matrix, Set):
 
 
 class NuclearBall(Matrix, Set):
-    """The matrices whose singular values sum to at most `radius`."""
+    """The set Σ σᵢ(X) ≤ radius, where σᵢ(X) are the singular values of the matrix X."""
 
     radius: Any = scalar(NONNEGATIVE, 1.0)
 
@@ -69,7 +69,7 @@ class _Semidefinite(Matrix):
 
 
 class PSDCone(_Semidefinite, Set, Support):
-    """The symmetric matrices with no negative eigenvalue."""
+    """The set X = Xᵀ, X ⪰ 0: the symmetric matrices with no negative eigenvalue."""
 
 
 class NegativeLogDet(_Semidefinite):

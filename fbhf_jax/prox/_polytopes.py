@@ -105,7 +105,7 @@ class LInf(Vector, Support, Weighted):
 
 
 class CappedSimplex(Vector, Set):
-    """The set 0 ≤ x ≤ cap, Σx = total. `cap` may differ between entries, and be infinite."""
+    """The set 0 ≤ xᵢ ≤ capᵢ, Σx = total. A cap may be infinite."""
 
     cap: PyTree = tree(Range(lambda value: value >= 0, "at least 0"))
     total: Any = scalar(NONNEGATIVE, 1.0)

@@ -37,7 +37,7 @@ def _pairs(lower: PyTree, upper: PyTree) -> list[tuple[Any, Any]]:
 
 
 class Box(Entrywise, Set):
-    """The set lower ≤ x ≤ upper. Bounds may be infinite, or equal."""
+    """The set lowerᵢ ≤ xᵢ ≤ upperᵢ. Bounds may be infinite, or equal."""
 
     lower: PyTree = tree(Range(lambda value: value < np.inf, "below +inf"), -np.inf)
     upper: PyTree = tree(Range(lambda value: value > -np.inf, "above -inf"), np.inf)
@@ -75,7 +75,7 @@ class NonNegative(Entrywise, Set, Support):
 
 
 class Equal(Entrywise, Set):
-    """The set x = b."""
+    """The set xᵢ = bᵢ: one point."""
 
     b: PyTree = tree(FINITE)
 
