@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import collections
+import textwrap
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,8 @@ from fbhf_jax._core.history import History
 from fbhf_jax._core.method import Resume
 from fbhf_jax._core.status import Status, explain
 from fbhf_jax._struct import PyTree, Struct, static
+
+_SHOWN = 5  # entries of a vector in the summary
 
 
 class Evaluations(NamedTuple):
@@ -91,4 +94,19 @@ class Solution(Struct):
                 digits = ".2g" if name in ("violation", "residual") else ".8g"
                 low, high = (format(bound(np.asarray(value)), digits) for bound in (np.min, np.max))
                 rows.append(f"  {name:<11}{low}" + (f" to {high}" if low != high else ""))
+        for name in ("x", "u", "v"):
+            if (value := getattr(self, name)) is not None:
+                rows.append(f"  {name:<11}{_glimpse(value)}")
         return "\n".join(rows)
+
+
+def _glimpse(tree: PyTree) -> str:
+    """One line: the first entries of a vector, or else shapes."""
+    if not isinstance(tree, Array | np.ndarray | np.generic):
+        return textwrap.shorten(f"shapes {jax.tree.map(np.shape, tree)}", 80, placeholder=" ...")
+    if tree.ndim > 1:
+        return f"shape {tree.shape}"
+    entries = ", ".join(format(entry, ".6g") for entry in np.ravel(tree)[:_SHOWN])
+    if tree.ndim == 0:
+        return entries
+    return f"[{entries}]" if tree.size <= _SHOWN else f"[{entries}, ...] ({tree.size} entries)"

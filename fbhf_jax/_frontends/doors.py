@@ -112,6 +112,7 @@ def minimize(
         stop: "residual", or "step" to stop once ‖z₊ − z‖ ≤ tol·‖z‖.
         warm_start: An earlier `Solution`, whose point, multipliers, scaling and step replace the start.
         history: The most records to keep in `solution.history`, evenly thinned. 0 by default.
+        progress: Whether to show a progress bar, also under `jit`. A batch gets one bar.
     """
     x0, layout = read_start(x0, "x0")
     objective = None if h is None else stage_with_args(h, layout.like, args, "h")

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from fbhf_jax._arrays import is_traced
+from fbhf_jax._bar import hushed, read_switch
 from fbhf_jax._core import driver
 from fbhf_jax._core.control import select
 from fbhf_jax._core.derivatives import attach
 from fbhf_jax._core.history import Recorder
 from fbhf_jax._core.inclusion import Inclusion, Yardstick
+from fbhf_jax._core.meter import Meter
 from fbhf_jax._core.method import Method, Resume
 from fbhf_jax._core.progress import Options
 from fbhf_jax._core.solution import Certificate, Evaluations, Solution
@@ -36,6 +38,7 @@ class Keywords(TypedDict, total=False):
     stop: Literal["residual", "step"]
     warm_start: Solution | None
     history: int
+    progress: bool
 
 
 def launch(
@@ -47,6 +50,7 @@ def launch(
     stop: str = "residual",
     warm_start: Solution | None = None,
     history: int = 0,
+    progress: bool = False,
     **unknown: Any,
 ) -> Solution:
     dtype = problem.layout.dtype
@@ -69,7 +73,7 @@ def launch(
     options = Options(read_constant(_TOLERANCE[dtype] if tol is None else tol, "tol", dtype), limit, stop == "step")
 
     warm = None if warm_start is None else (warm_start.status, warm_start._resume)
-    solution = _solve(problem, method, options, x0, warm, int(history))
+    solution = _solve(problem, method, options, x0, warm, int(history), read_switch(progress) and not hushed.value)
     if not is_traced(solution) and (status := int(solution.status)) != Status.SOLVED:
         if status == Status.INVALID_INPUT:
             raise ValueError(solution.message)
@@ -91,8 +95,10 @@ def _check_warm_start(problem: Inclusion, earlier: Any) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnames="history")
-def _solve(problem: Inclusion, method: Method, options: Options, x0: PyTree, warm: Any, history: int) -> Solution:
+@functools.partial(jax.jit, static_argnames=("history", "bar"))
+def _solve(
+    problem: Inclusion, method: Method, options: Options, x0: PyTree, warm: Any, history: int, bar: bool
+) -> Solution:
     with jax.default_matmul_precision("highest"):
         z0 = problem.pack(x0)
         zero = jnp.zeros((), z0.dtype)
@@ -103,8 +109,10 @@ def _solve(problem: Inclusion, method: Method, options: Options, x0: PyTree, war
             start = select(status <= Status.STALLED, jax.tree.map(lambda leaf: leaf.astype(z0.dtype), resume), start)
         limit = jnp.minimum(options.max_iterations, 2**30).astype(jnp.int32)
         inputs = jax.lax.stop_gradient((problem, method, options._replace(max_iterations=limit), start))
-        watchers = [Recorder.empty(history, z0.dtype) if history else None]
-        progress, report, (recorder,) = driver.run(*inputs, watchers)
+        watchers = [Recorder.empty(history, z0.dtype) if history else None, Meter.new(inputs[2]) if bar else None]
+        progress, report, (recorder, meter) = driver.run(*inputs, watchers)
+    if meter:
+        meter.close(progress, report)
     status = progress.status
     z, objective = attach(problem, report.z, report.objective, progress.last.steps, status == Status.SOLVED)
     proved = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)

@@ -1,0 +1,112 @@
+"""A progress bar on the host, and its remote control inside a compiled loop."""
+
+import functools
+import itertools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbhf_jax._struct import PyTree, Struct, static
+
+_INTERVAL = 0.1  # seconds between redraws
+_FORMAT = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+
+Describe = Callable[[Any], tuple[float, str]]
+
+# Set while `batch` traces a function whose bars it replaces with its own. `jit` keeps such traces apart.
+hushed = jax.make_user_context(False)
+
+
+def read_switch(progress: Any) -> bool:
+    if not isinstance(progress, bool | np.bool_):
+        raise TypeError(f"`progress` must be True or False, not {progress!r}.")
+    return bool(progress)
+
+
+class Bar:
+    """A share that never falls, and a line of text."""
+
+    def __init__(self) -> None:
+        from tqdm.auto import tqdm  # in a notebook this import is slow, and may warn
+
+        self._tqdm = tqdm(total=1.0, bar_format=_FORMAT, mininterval=_INTERVAL / 2, miniters=0, dynamic_ncols=True)
+        self.opened = time.monotonic()
+
+    def show(self, share: float, text: str) -> None:
+        self._tqdm.set_postfix_str(text, refresh=False)
+        self._tqdm.n = max(self._tqdm.n, min(share, 1.0))
+        self._tqdm.update(0)
+
+    def close(self) -> None:
+        self._tqdm.close()
+
+
+_open: dict[int, Bar] = {}
+_handles = itertools.count(1)
+
+
+def _redraw(describe: Describe, handle: Any, ticks: Any, reading: PyTree) -> tuple[np.int32, np.int32]:
+    """Show the reading, in a new bar if `handle` names none. Returns the handle, and the tick of the next call."""
+    handle, ticks = int(handle), int(ticks)
+    if handle not in _open:
+        _open[handle := next(_handles)] = Bar()
+    bar = _open[handle]
+    bar.show(*describe(jax.device_get(reading)))
+    # The pace of a few ticks says little, so the wait at most doubles.
+    wait = np.clip(ticks * _INTERVAL / max(time.monotonic() - bar.opened, 1e-9), 1, max(ticks, 1))
+    return np.int32(handle), np.int32(min(ticks + wait, 2**31 - 1))
+
+
+def _close(describe: Describe, handle: Any, reading: PyTree) -> None:
+    if (bar := _open.pop(int(handle), None)) is not None:
+        bar.show(*describe(jax.device_get(reading)))
+        bar.close()
+
+
+class Ticker(Struct):
+    """Carried through a loop, it calls the host about ten times a second, however short the loop's passes are.
+
+    Each run of the program gets its own bar. Passing the handle from call to call keeps the calls in order, which
+    ordered effects could not do under `vmap` or on several devices.
+    """
+
+    handle: Array
+    ticks: Array
+    due: Array
+    describe: Describe = static()  # from a reading to the bar's share and text
+
+    @classmethod
+    def new(cls, describe: Describe) -> "Ticker":
+        return cls(jnp.int32(0), jnp.int32(0), jnp.int32(0), describe)
+
+    def tick(self, reading: PyTree, visible: Array | bool = True) -> "Ticker":
+        def call() -> tuple[Array, Array]:
+            redraw, integer = functools.partial(_redraw, self.describe), jax.ShapeDtypeStruct((), jnp.int32)
+            return jax.pure_callback(redraw, (integer, integer), self.handle, self.ticks, reading)
+
+        handle, due = jax.lax.cond(visible & (self.ticks >= self.due), call, lambda: (self.handle, self.due))
+        return self._replace(handle=handle, ticks=self.ticks + 1, due=due)
+
+    @jax.jit  # so that `batch` finds it by name in a program
+    def close_bar(self, reading: PyTree) -> None:
+        jax.debug.callback(functools.partial(_close, self.describe), self.handle, reading)
+
+
+@jax.custom_batching.custom_vmap
+def pooled(sums: PyTree, maxima: PyTree) -> tuple[PyTree, PyTree]:
+    """Scalars, added or maximised over the members of every enclosing `vmap`, which then share one bar."""
+    return sums, maxima
+
+
+@pooled.def_vmap
+def _(size: int, batched: list[Any], sums: PyTree, maxima: PyTree) -> tuple[Any, Any]:
+    result = pooled(
+        jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, size).sum(dtype=leaf.dtype), sums),
+        jax.tree.map(lambda leaf: leaf.max(initial=0), maxima),
+    )
+    return result, jax.tree.map(lambda _: False, result)
