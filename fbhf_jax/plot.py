@@ -19,6 +19,7 @@ _TITLES = {
     "violation": "constraint violation",
     "step": "step size",
 }
+_NO_MATPLOTLIB = 'Plots need Matplotlib. Run `pip install ".[plot]"` in the fbhf-jax checkout.'
 _SPREAD = 20  # solves whose lengths differ by more than this share a logarithmic axis
 
 
@@ -106,7 +107,7 @@ def _axes(ax: "Axes | None") -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError('Plots need Matplotlib. Run `pip install ".[plot]"` in the fbhf-jax checkout.') from error
+        raise ImportError(_NO_MATPLOTLIB) from error
     return pyplot.subplots(layout="constrained")[1]
 
 

@@ -1,4 +1,4 @@
-"""The paper's experiment. Three solves are compiled in all: two methods here, and one in a process to interrupt."""
+"""The paper's experiment. Four solves are compiled in all: three here, and one in a process to interrupt."""
 
 import dataclasses
 import json
@@ -15,7 +15,7 @@ import pytest
 
 from fbhf_jax import experiment
 from fbhf_jax.__main__ import main
-from fbhf_jax.experiment import _command, _record
+from fbhf_jax.experiment import _command, _picture, _record, _runner
 
 N, R, COUNT = 12, 4, 3
 LIMIT = 3000  # the published constants need far more on planted data
@@ -111,8 +111,8 @@ def test_the_command_prints_and_saves_the_runners_rows(rows, tmp_path, capsys):
 
 
 def test_full_covers_table_1_and_shows_its_figures(rows, monkeypatch, tmp_path, capsys):
-    def measure(n, r, realizations, methods, *rest):
-        return (dataclasses.replace(rows["normal"][0], n=n, r=r, method=name) for name in methods)
+    def measure(n, r, realizations, methods, *rest, **options):
+        return ((dataclasses.replace(rows["normal"][0], n=n, r=r, method=name), None) for name in methods)
 
     monkeypatch.setattr(_command, "measure", measure)
     main(["experiment", "--full", "--methods", "tseng", "--json", str(tmp_path / "rows.json")])
@@ -120,6 +120,38 @@ def test_full_covers_table_1_and_shows_its_figures(rows, monkeypatch, tmp_path, 
     assert [(row["n"], row["r"]) for row in saved] == [(n, n * k // 6) for n in (600, 900, 1200) for k in (2, 3, 4)]
     assert saved[0]["paper"]["Algorithm 1"] == {"seconds": 6.82, "iterations": 7845}
     assert ["paper:", "FBHF", "174.08", "25633"] in [line.split() for line in capsys.readouterr().out.splitlines()]
+
+
+def test_vmap_gives_the_same_rows_and_the_picture_ends_at_them(rows, monkeypatch, tmp_path):
+    figures, draw = [], _picture.draw
+    monkeypatch.setattr(_picture, "draw", lambda *inputs: figures.append(draw(*inputs)) or figures[-1])
+    monkeypatch.setattr(_runner, "batch", None)
+    monkeypatch.chdir(tmp_path)
+    assert main(["experiment", *SIZE, "--vmap", "--json", "rows.json", "--plot", "picture.PNG"]) == 0
+    (saved,), batched = json.loads(Path("rows.json").read_text())["rows"], rows["normal"][0]
+    assert saved["vmap"] and not batched.vmap and saved["status"] == batched.status
+    np.testing.assert_allclose(saved["objective"], batched.objective, rtol=1e-5)
+    assert Path("picture.PNG").read_bytes().startswith(b"\x89PNG")
+    (panel,) = figures[-1].axes
+    (ends,) = (line for line in panel.lines if line.get_marker() == "o")
+    np.testing.assert_array_equal(ends.get_data(), [saved["iterations"], saved["residual"]])
+
+
+def test_a_picture_that_cannot_be_written_costs_no_row(rows, monkeypatch, tmp_path, capsys):
+    folder = tmp_path / "pictures"
+    folder.mkdir()
+    records = _picture.RECORDS
+    ((row, solutions),) = _runner.measure(N, R, COUNT, ["adaptive"], "normal", 0, None, vmap=True, history=records)
+
+    def measure(*inputs, **options):
+        folder.rmdir()
+        return iter([(row, solutions)] * 2)
+
+    monkeypatch.setattr(_command, "measure", measure)
+    files = ["--json", str(tmp_path / "rows.json"), "--plot", str(folder / "picture.svg")]
+    assert main(["experiment", "--methods", "adaptive,fbhf", *files]) == 1
+    assert "Cannot write" in capsys.readouterr().err
+    assert json.loads((tmp_path / "rows.json").read_text())["complete"]
 
 
 def test_values_that_are_not_finite_are_saved_as_null(rows, tmp_path):
@@ -132,6 +164,7 @@ def test_values_that_are_not_finite_are_saved_as_null(rows, tmp_path):
 def test_ctrl_c_keeps_finished_rows(tmp_path):
     path = tmp_path / "rows.json"
     flags = [*SIZE, "--methods", "fbhf-published", "adaptive", "--max-iterations", "3", "--json", str(path)]
+    flags += ["--plot", str(tmp_path / "picture.svg")]
     # This is `python -m fbhf_jax`, except that a background job would inherit an ignored SIGINT.
     script = "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
     script += "runpy.run_module('fbhf_jax', run_name='__main__')"
@@ -155,6 +188,8 @@ def test_ctrl_c_keeps_finished_rows(tmp_path):
     assert f"{COUNT} ITERATION_LIMIT" in out
     record = json.loads(path.read_text())
     assert not record["complete"] and [row["iterations"] for row in record["rows"]] == [[3] * COUNT]
+    picture = (tmp_path / "picture.svg").read_text(encoding="utf-8")
+    assert "fbhf-published" in picture and "adaptive" not in picture and picture.endswith("</svg>\n")
 
 
 @pytest.mark.parametrize(
@@ -169,6 +204,10 @@ def test_ctrl_c_keeps_finished_rows(tmp_path):
         (["--full", "--n", "600"], "cannot be combined"),
         (["--json", "missing/rows.json"], "cannot write"),
         (["--json", "."], "not a regular file"),
+        (["--plot", "missing/picture.png"], "cannot write"),
+        (["--plot", "picture.docx"], "must end in one of"),
+        (["--plot", "picture"], "must end in one of"),
+        (["--plot", "both.png", "--json", "./both.png"], "the same file"),
     ],
 )
 def test_bad_flags_are_refused_before_any_work(flags, message, tmp_path, monkeypatch, capsys):
@@ -177,6 +216,15 @@ def test_bad_flags_are_refused_before_any_work(flags, message, tmp_path, monkeyp
         main(["experiment", *flags])
     out, err = capsys.readouterr()
     assert stop.value.code == 2 and message in err and not out
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_plot_without_matplotlib_is_refused_before_any_work(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    with pytest.raises(SystemExit) as stop:
+        main(["experiment", "--plot", str(tmp_path / "picture.png")])
+    out, err = capsys.readouterr()
+    assert stop.value.code == 2 and 'pip install ".[plot]"' in err and not out
 
 
 @pytest.mark.parametrize(

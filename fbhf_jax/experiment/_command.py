@@ -9,7 +9,7 @@ from typing import NoReturn
 
 import jax
 
-from fbhf_jax.experiment import _record, _table
+from fbhf_jax.experiment import _files, _picture, _record, _table
 from fbhf_jax.experiment._problem import FAMILIES
 from fbhf_jax.experiment._progress import Progress
 from fbhf_jax.experiment._published import TABLE_1
@@ -39,6 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=_integer(least=0), default=0, help="selects the realizations (default: %(default)s)")
     add("--max-iterations", type=count, metavar="COUNT", help="limit for each solve (default: the solver's)")
     add("--json", type=Path, metavar="FILE", help="write every realization's results here, after each row")
+    add("--plot", type=Path, metavar="FILE", help="draw the convergence here, after each row (.png, .pdf, .svg, ...)")
+    add("--vmap", action="store_true", help="solve each batch with plain jax.vmap in place of fbhf_jax.batch")
 
 
 def _integer(least: int) -> Callable[[str], int]:
@@ -62,11 +64,7 @@ def execute(flags: argparse.Namespace, refuse: Callable[[str], NoReturn]) -> int
     """Run the experiment, and return the exit code. Ctrl-C ends the process."""
     if flags.full and (flags.n or flags.r):
         refuse("--full sets the sizes, so it cannot be combined with --n or --r")
-    if flags.json is not None:
-        try:
-            _record.check_writable(flags.json)
-        except OSError as error:
-            refuse(f"argument --json: cannot write {flags.json}: {error.strerror or error}")
+    _check_outputs(flags, refuse)
     n = flags.n or _N
     sizes = list(TABLE_1) if flags.full else [(n, flags.r or default_rows(n))]
     groups = flags.methods or [_FULL_METHODS if flags.full else DEFAULT_METHODS]
@@ -74,7 +72,7 @@ def execute(flags: argparse.Namespace, refuse: Callable[[str], NoReturn]) -> int
 
     rows: list[Row] = []
     try:
-        _tabulate(flags, sizes, methods, rows)
+        drawn = _tabulate(flags, sizes, methods, rows)
     except KeyboardInterrupt:
         saved = f", which {flags.json} holds" if flags.json and rows else ""
         sys.stdout.flush()
@@ -86,23 +84,57 @@ def execute(flags: argparse.Namespace, refuse: Callable[[str], NoReturn]) -> int
         print("The data do not fit in memory. Lower --n, --r or --realizations.", file=sys.stderr)
         return 1
     print(f"\n{_table.legend(rows)}")
-    return 0
+    return 0 if drawn else 1
 
 
-def _tabulate(flags: argparse.Namespace, sizes: list[tuple[int, int]], methods: list[str], rows: list[Row]) -> None:
-    """Save and print each row as it is finished, and add it to `rows`."""
+def _check_outputs(flags: argparse.Namespace, refuse: Callable[[str], NoReturn]) -> None:
+    for flag, path in (("--json", flags.json), ("--plot", flags.plot)):
+        try:
+            if path is not None:
+                _files.check_writable(path)
+        except OSError as error:
+            refuse(f"argument {flag}: cannot write {path}: {error.strerror or error}")
+    if flags.plot is None:
+        return
+    if flags.json is not None and flags.json.resolve() == flags.plot.resolve():
+        refuse("--json and --plot name the same file")
+    try:
+        _picture.check_format(flags.plot)
+    except ValueError as error:
+        refuse(f"argument --plot: {error}")
+
+
+def _tabulate(flags: argparse.Namespace, sizes: list[tuple[int, int]], methods: list[str], rows: list[Row]) -> bool:
+    """Print, save and draw each row as it is finished, and add it to `rows`. False if the picture lacks a row."""
+    data = f"Family: {flags.family}. Seed: {flags.seed}. Realizations: {flags.realizations}."
     print(f"Device: {jax.devices()[0].device_kind}. JAX {jax.__version__}, float64, tolerance {TOLERANCE:g}.")
-    print(f"Family: {flags.family}. Seed: {flags.seed}. Realizations: {flags.realizations}.")
+    print(f"{data} Batched by {'jax.vmap' if flags.vmap else 'fbhf_jax.batch'}.")
     total = len(sizes) * len(methods)
     progress = Progress(total)
+    shared = flags.realizations, methods, flags.family, flags.seed, flags.max_iterations
+    history = 0 if flags.plot is None else _picture.RECORDS
+    panels: _picture.Panels = {}
+    drawn = True
     for n, r in sizes:
         print(f"\n{_table.heading(n, r)}", flush=True)
-        pending = measure(
-            n, r, flags.realizations, methods, flags.family, flags.seed, flags.max_iterations, progress.announce
-        )
-        for _ in methods:
-            row = progress.next(pending)
+        pending = measure(n, r, *shared, vmap=flags.vmap, history=history, announce=progress.announce)
+        for name in methods:
+            row, solutions = progress.next(pending)
             print(_table.line(row), flush=True)
             if flags.json is not None:
                 _record.save(flags.json, [*rows, row], complete=len(rows) + 1 == total)
             rows.append(row)
+            if flags.plot is not None:
+                panels.setdefault((n, r), {})[name] = solutions
+                drawn = _draw(flags.plot, panels, data)
+    return drawn
+
+
+def _draw(path: Path, panels: _picture.Panels, title: str) -> bool:
+    """A file that cannot be written does not end the run. The next row tries again."""
+    try:
+        _picture.save(path, panels, title)
+    except OSError as error:
+        print(f"Cannot write {path}: {error.strerror or error}.", file=sys.stderr, flush=True)
+        return False
+    return True

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from fbhf_jax._batching import batch
 from fbhf_jax._core.method import Method
 from fbhf_jax._core.solution import Solution
 from fbhf_jax._core.status import Status
@@ -41,6 +42,7 @@ class Row:
     Attributes:
         status: Names of `Status` members.
         evaluations: The calls of each operator, under the keys "B1", "B2" and "B3".
+        vmap: Whether the batch ran under plain `jax.vmap`, and not under `fbhf_jax.batch`.
     """
 
     method: str
@@ -57,6 +59,7 @@ class Row:
     objective: list[float]
     violation: list[float]
     residual: list[float]
+    vmap: bool = True  # as in files that lack the key
 
 
 def run(
@@ -68,6 +71,7 @@ def run(
     family: str = "normal",
     seed: int = 0,
     max_iterations: int | None = None,
+    vmap: bool = False,
 ) -> list[Row]:
     """Solve the first realizations of a seed in one batched call per method, and return a row for each method.
 
@@ -81,7 +85,7 @@ def run(
         read_integer(max_iterations, "max_iterations", 1)
     read_integer(realizations, "realizations", 1)
     r = default_rows(read_integer(n, "n", 1)) if r is None else r
-    return list(measure(n, r, realizations, methods, family, seed, max_iterations, announce=lambda stage: None))
+    return [row for row, _ in measure(n, r, realizations, methods, family, seed, max_iterations, vmap=bool(vmap))]
 
 
 def default_rows(n: int) -> int:
@@ -96,24 +100,27 @@ def measure(
     family: str,
     seed: int,
     max_iterations: int | None,
-    announce: Callable[[str], None],
-) -> Iterator[Row]:
-    """Yield each row as soon as it is finished, and announce each stage as it starts."""
+    *,
+    vmap: bool,
+    history: int = 0,
+    announce: Callable[[str], None] = lambda stage: None,
+) -> Iterator[tuple[Row, Solution]]:
+    """Yield each row with its solutions as soon as it is finished, and announce each stage as it starts."""
     announce("drawing the data")
-    batch = draw(n, r, family=family, seed=seed, realization=range(realizations))
-    exact = _exact_constants(batch) if any(METHODS[name].published for name in methods) else {}
+    instances = draw(n, r, family=family, seed=seed, realization=range(realizations))
+    exact = _exact_constants(instances) if any(METHODS[name].published for name in methods) else {}
     for name in methods:
         with jax.enable_x64(True):
-            data = jax.block_until_ready(jax.device_put((batch, exact if METHODS[name].published else {})))
+            data = jax.block_until_ready(jax.device_put((instances, exact if METHODS[name].published else {})))
             announce(f"compiling {name}")
             began = time.perf_counter()
-            program = _program(name, max_iterations).lower(*data).compile()
+            program = _program(name, max_iterations, vmap, history).lower(*data).compile()
             compile_seconds = time.perf_counter() - began
             announce(f"solving with {name}")
             began = time.perf_counter()
             solution = jax.block_until_ready(program(*data))
             solve_seconds = time.perf_counter() - began
-        yield Row(
+        row = Row(
             method=name,
             family=family,
             n=int(n),
@@ -128,22 +135,25 @@ def measure(
             objective=solution.objective.tolist(),
             violation=solution.violation.tolist(),
             residual=solution.residual.tolist(),
+            vmap=vmap,
         )
+        yield row, jax.device_get(solution)
 
 
 @functools.lru_cache(maxsize=2 * len(METHODS))
-def _program(name: str, max_iterations: int | None) -> Any:
+def _program(name: str, max_iterations: int | None, vmap: bool, history: int) -> Any:
     """Cached, so that another seed or family of the same size is not compiled again."""
     protocol = METHODS[name]
     method, stop = protocol.method(), "step" if protocol.published else "residual"
 
     def member(instance: Instance, constants: dict[str, Any]) -> Solution:
-        return solve(instance, method=method, stop=stop, tol=TOLERANCE, max_iterations=max_iterations, **constants)
+        options = {"tol": TOLERANCE, "max_iterations": max_iterations, "history": history}
+        return solve(instance, method=method, stop=stop, **options, **constants)
 
-    return jax.jit(jax.vmap(member))
+    return jax.jit(jax.vmap(member) if vmap else batch(member))
 
 
-def _exact_constants(batch: Instance) -> dict[str, np.ndarray]:
+def _exact_constants(instances: Instance) -> dict[str, np.ndarray]:
     """β = 1/‖A‖² and ‖M‖, for each member."""
-    A, M = (np.array([np.linalg.eigvalsh(B @ B.T)[-1] for B in matrices]) for matrices in (batch.A, batch.M))
+    A, M = (np.array([np.linalg.eigvalsh(B @ B.T)[-1] for B in stack]) for stack in (instances.A, instances.M))
     return {"beta": 1 / A, "norm_M": np.sqrt(M)}
