@@ -5,6 +5,7 @@ an argument of the compiled solver, and two functions that compute the same thin
 a front door traces anew, so a captured value that has changed is never stale.
 """
 
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -30,7 +31,8 @@ class _Program:
         opaque: list[Any] = []
         self._key = _fingerprint(jaxpr, opaque)
         # Derivative rules and callbacks cannot be compared, so they are trusted to be the same, as `jit` trusts
-        # them, only when they come from the same function.
+        # them, only when they come from the same function, or are the same objects.
+        self._opaque = opaque
         self._origin = origin if opaque else None
         self._hash = hash(self._key)
 
@@ -38,7 +40,9 @@ class _Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key and _same(self._origin, other._origin)
+        if not isinstance(other, _Program) or self._key != other._key:
+            return False
+        return _same(self._origin, other._origin) or list(map(id, self._opaque)) == list(map(id, other._opaque))
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -82,6 +86,8 @@ def _fingerprint(value: Any, opaque: list[Any]) -> Hashable:
             tuple(map(_ByIdentity, getattr(value, "consts", ()))),
         )
     if isinstance(value, dict):
+        if "name" in value and isinstance(inner := value.get("jaxpr"), core.Jaxpr | core.ClosedJaxpr):
+            value = {**value, "jaxpr": _remembered(inner, opaque)}
         return tuple((key, _fingerprint(item, opaque)) for key, item in value.items())
     if type(value) is list or isinstance(value, tuple):
         return tuple(_fingerprint(item, opaque) for item in value)
@@ -91,6 +97,19 @@ def _fingerprint(value: Any, opaque: list[Any]) -> Hashable:
         opaque.append(value)
         return None
     return value if isinstance(value, Hashable) else _ByIdentity(value)
+
+
+_NESTED: weakref.WeakKeyDictionary[Any, tuple[Hashable, list[Any]]] = weakref.WeakKeyDictionary()
+
+
+def _remembered(jaxpr: Any, opaque: list[Any]) -> Hashable:
+    """The fingerprint of a nested `jit`, which may be a whole solve. A frozen set keeps its hash."""
+    if jaxpr not in _NESTED:
+        left_out: list[Any] = []
+        _NESTED[jaxpr] = frozenset([_fingerprint(jaxpr, left_out)]), left_out
+    key, left_out = _NESTED[jaxpr]
+    opaque += left_out
+    return key
 
 
 class Staged(Struct):
@@ -132,11 +151,10 @@ def stage(function: Callable[..., Any], *like: PyTree, name: str, origin: Any = 
     """
     if not callable(function):
         raise TypeError(f"`{name}` must be a function, not {type(function).__name__}.")
-    inputs = shapes_of(like)
     try:
-        # The fresh lambda defeats JAX's cache of traces. GPUs round matrix products unless told otherwise.
+        # GPUs round matrix products unless told otherwise.
         with jax.default_matmul_precision("highest"):
-            traced, result = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*inputs)
+            return trace(function, *shapes_of(like), origin=origin)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"`{name}` hands its input to NumPy, SciPy or pandas, which JAX cannot trace. Write it with `jax.numpy`, "
@@ -147,6 +165,12 @@ def stage(function: Callable[..., Any], *like: PyTree, name: str, origin: Any = 
             f"`{name}` needs the value of its input in Python, as `if`, `max`, `float` and `math` do, which JAX "
             "cannot trace. Use `jnp.where`, `jnp.maximum` and the rest of `jax.numpy` instead."
         ) from error
+
+
+def trace(function: Callable[..., Any], *inputs: PyTree, origin: Any = None) -> Staged:
+    """Trace `function` on trees of `ShapeDtypeStruct`, with JAX's own settings and errors."""
+    # The fresh lambda defeats JAX's cache of traces.
+    traced, result = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*inputs)
     captured = list(traced.consts)
     # Tracing again, with the captured arrays as inputs, leaves a program that holds none of them.
     pure = jax.make_jaxpr(lambda consts, *values: jax.core.eval_jaxpr(traced.jaxpr, consts, *values))(
