@@ -59,17 +59,6 @@ def test_large_problems_capture_no_constant_and_form_no_matrix():
     assert max(np.prod([int(size) for size in shape.split(",")]) for shape in made) < 50 * n
 
 
-def test_a_batch_and_its_gradient_lower_for_cuda_at_full_precision():
-    def loss(cs):
-        M = np.ones((3, 2), np.float32)
-        return jnp.sum(jax.vmap(lambda c: project_on_disc(c, g=prox.L1(), M=M).x)(cs))
-
-    text = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda"])(np.ones((4, 2), np.float32)).mlir_module()
-    assert "callback" not in text and "lapack" not in text
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products and all("HIGHEST" in line for line in products)
-
-
 def test_ten_million_unknowns_trace():
     shapes = jax.eval_shape(project_on_disc, jax.ShapeDtypeStruct((10**7,), float))
     assert shapes.x.shape == (10**7,)

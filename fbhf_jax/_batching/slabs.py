@@ -1,0 +1,61 @@
+"""A batch on a CPU, outside `jit`: one program for a slab of members, called from a thread for each core.
+
+XLA keeps about one core busy with a solve. Slabs also bound the copies of the data, and let Ctrl-C through.
+"""
+
+import concurrent.futures
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbhf_jax._bar import Bar
+from fbhf_jax._batching.loop import describe, in_chunks
+from fbhf_jax._batching.schedule import Schedule
+from fbhf_jax._staging import Staged
+from fbhf_jax._struct import PyTree
+
+
+def run(member: Staged, mapped: list[Any], schedule: Schedule, bar: bool) -> PyTree:
+    count, size = len(mapped[0]), schedule.slab
+    member = jax.device_put(member)
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def cut(start: int) -> list[Any]:
+        # The last slab overlaps the one before, and so has the same shape.
+        start = min(start, count - size)
+        return [
+            jax.lax.dynamic_slice_in_dim(leaf, start, size) if isinstance(leaf, Array) else leaf[start : start + size]
+            for leaf in mapped
+        ]
+
+    program = in_chunks.lower(member, cut(0), schedule.chunk).compile()
+
+    def solve(start: int) -> PyTree:
+        with jax.enable_x64(x64), jax.default_device(device):  # a new thread has neither setting
+            return jax.block_until_ready(program(member, cut(start)))
+
+    results = []
+    with contextlib.ExitStack() as stack:
+        pool = concurrent.futures.ThreadPoolExecutor(schedule.threads)
+        stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+        shown = stack.enter_context(contextlib.closing(Bar())) if bar else None
+        for result in pool.map(solve, range(0, count, size)):
+            results.append(result)
+            if shown:
+                shown.show(*describe((min(len(results) * size, count), count)))
+    return jax.tree.map(lambda *parts: _join(parts, -count % size), *results)
+
+
+def _join(parts: tuple[Array, ...], overlap: int) -> Array:
+    """The parts end to end, less the last one's first entries. NumPy does that without a compilation."""
+    *others, last = parts
+    if not others:
+        return last
+    if jnp.issubdtype(last.dtype, jax.dtypes.extended) or last.weak_type:
+        return jnp.concatenate([*others, last[overlap:]])
+    joined = np.concatenate([*others, np.asarray(last)[overlap:]])
+    return jax.device_put(joined, last.sharding if last.committed else None)
