@@ -5,6 +5,7 @@ an argument of the compiled solver, and two functions that compute the same thin
 a front door traces anew, so a captured value that has changed is never stale.
 """
 
+import functools
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from fbhf_jax._sharding import explicit_mesh, explicitly
 from fbhf_jax._struct import PyTree, Struct, static
 
 _NEEDS_VALUES = (
@@ -28,6 +30,7 @@ class _Program:
 
     def __init__(self, jaxpr: Any, origin: Any) -> None:
         self.jaxpr = jaxpr
+        self.mesh = explicit_mesh(())
         opaque: list[Any] = []
         self._key = _fingerprint(jaxpr, opaque)
         # Derivative rules and callbacks cannot be compared, so they are trusted to be the same, as `jit` trusts
@@ -123,7 +126,8 @@ class Staged(Struct):
         jaxpr = self.program.jaxpr
         leaves = [*self.captured, *jax.tree.leaves(inputs)]
         leaves = [_cast(leaf, variable.aval.dtype) for leaf, variable in zip(leaves, jaxpr.invars, strict=True)]
-        return jax.tree.unflatten(self.structure, jax.core.eval_jaxpr(jaxpr, [], *leaves))
+        evaluate, types = functools.partial(jax.core.eval_jaxpr, jaxpr, []), [atom.aval for atom in jaxpr.invars]
+        return jax.tree.unflatten(self.structure, explicitly(evaluate, self.program.mesh, types, *leaves))
 
     def partial(self, first: PyTree) -> "Staged":
         """The function with its first input fixed."""
@@ -168,13 +172,16 @@ def stage(function: Callable[..., Any], *like: PyTree, name: str, origin: Any = 
 
 
 def trace(function: Callable[..., Any], *inputs: PyTree, origin: Any = None) -> Staged:
-    """Trace `function` on trees of `ShapeDtypeStruct`, with JAX's own settings and errors."""
+    """Trace `function` on trees of arrays or of `ShapeDtypeStruct`, with JAX's own settings and errors."""
     # The fresh lambda defeats JAX's cache of traces.
     traced, result = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*inputs)
     captured = list(traced.consts)
+    if jax.sharding.get_abstract_mesh().empty and (mesh := explicit_mesh((captured, inputs))) is not None:
+        with jax.sharding.use_abstract_mesh(mesh):  # so that every type in the program names the mesh
+            return trace(function, *inputs, origin=origin)
     # Tracing again, with the captured arrays as inputs, leaves a program that holds none of them.
     pure = jax.make_jaxpr(lambda consts, *values: jax.core.eval_jaxpr(traced.jaxpr, consts, *values))(
-        shapes_of(captured), *jax.tree.leaves(inputs)
+        captured, *jax.tree.leaves(inputs)
     )
     program = _Program(pure.jaxpr, function if origin is None else origin)
     return Staged(captured, program, jax.tree.structure(result))

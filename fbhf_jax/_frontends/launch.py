@@ -23,6 +23,7 @@ from fbhf_jax._core.solution import Certificate, Evaluations, Solution
 from fbhf_jax._core.status import ConvergenceWarning, Status
 from fbhf_jax._frontends.inputs import read_constant
 from fbhf_jax._methods.adaptive import Adaptive
+from fbhf_jax._sharding import automatically
 from fbhf_jax._struct import PyTree
 
 _TOLERANCE = {np.dtype("float64"): 1e-6, np.dtype("float32"): 1e-4}
@@ -97,6 +98,12 @@ def _check_warm_start(problem: Inclusion, earlier: Any) -> None:
 
 @functools.partial(jax.jit, static_argnames=("history", "bar"))
 def _solve(
+    problem: Inclusion, method: Method, options: Options, x0: PyTree, warm: Any, history: int, bar: bool
+) -> Solution:
+    return automatically(functools.partial(_run, history=history, bar=bar), problem, method, options, x0, warm)
+
+
+def _run(
     problem: Inclusion, method: Method, options: Options, x0: PyTree, warm: Any, history: int, bar: bool
 ) -> Solution:
     with jax.default_matmul_precision("highest"):

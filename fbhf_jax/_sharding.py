@@ -1,0 +1,35 @@
+"""Arrays on a mesh with explicit axes, whose sharding is part of their type.
+
+The solver's own vectors mix pieces of every sharding, so it runs with those axes made automatic, and XLA places them.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import AbstractMesh, PartitionSpec
+
+from fbhf_jax._struct import PyTree
+
+
+def explicit_mesh(tree: PyTree) -> AbstractMesh | None:
+    """The mesh in force, or else that of the tree's arrays, if it has explicit axes."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    current = jax.sharding.get_abstract_mesh()
+    return next((mesh for mesh in (meshes if current.empty else [current]) if mesh.explicit_axes), None)
+
+
+def automatically(function: Callable[..., Any], *args: PyTree, result: PartitionSpec | None = None) -> Any:
+    """Call the function with no explicit axes. If there were any, its result is replicated or sharded as `result`."""
+    if (mesh := explicit_mesh(args)) is None:
+        return function(*args)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=result or PartitionSpec())(*args)
+
+
+def explicitly(function: Callable[..., Any], mesh: AbstractMesh | None, types: list[Any], *args: Any) -> Any:
+    """Call a function that was traced on this mesh, for arguments of these types, from inside `automatically`."""
+    if mesh is None or jax.sharding.get_abstract_mesh().explicit_axes or jax.sharding.get_abstract_mesh().empty:
+        return function(*args)
+    specs = tuple(kind.sharding.spec for kind in types)
+    return jax.sharding.explicit_axes(function, axes=mesh.explicit_axes, in_sharding=specs)(*args)
