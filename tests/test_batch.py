@@ -134,10 +134,10 @@ def test_shared_data_are_neither_constants_nor_batched_and_memory_is_bounded():
     assert memory.temp_size_in_bytes < 900 * A.nbytes / 10
 
 
-def schedule(fn, shape, platform="cpu", shards=0):
-    members = Members(fn, 0, (np.broadcast_to(0.0, shape),), {})
+def schedule(fn, shape, platform="cpu", alone=True):
+    members = Members.of(fn, 0, (np.broadcast_to(0.0, shape),), {})
     device = types.SimpleNamespace(platform=platform, memory_stats=lambda: {"bytes_limit": 2**32})
-    return choose(Needs.of(members.stage(), members.mapped), Place(device, shards, False, True), members.count)
+    return choose(Needs.of(members.member(), members.mapped), Place(device, alone, True), members.count)
 
 
 def test_the_schedule_follows_platform_and_size():
@@ -154,7 +154,7 @@ def test_stacks_of_matrices_are_never_factorised_by_two_threads():
     """That can deadlock XLA's pool of threads."""
     assert schedule(jnp.linalg.inv, (1000, 5, 5)).threads == 1
     assert schedule(jnp.linalg.eigvalsh, (1000, 4, 100, 100)).threads == 1
-    assert schedule(jnp.linalg.inv, (1000, 5, 5), shards=2).chunk == 1
+    assert schedule(jnp.linalg.inv, (1000, 5, 5), alone=False).chunk == 1
     assert schedule(jnp.linalg.inv, (1000, 100, 100)).threads == schedule(jnp.sin, (1000, 100, 100)).threads
 
 

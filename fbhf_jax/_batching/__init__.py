@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax.sharding import Mesh
+from jax.sharding import AbstractMesh, Mesh
 
 from fbhf_jax._bar import hushed, read_switch
-from fbhf_jax._batching import loop, slabs
+from fbhf_jax._batching import loop, meshes, slabs
 from fbhf_jax._batching.members import Members
 from fbhf_jax._batching.schedule import Needs, Place, choose
 
@@ -28,6 +28,7 @@ def batch(
         in_axes: As for `jax.vmap`: the batch axis of each positional argument, or None for one that is shared.
             Keyword arguments are mapped along their first axis.
         mesh: A `jax.sharding.Mesh`. The members are split over all its devices, which then do not communicate.
+            By default it is the mesh over which the batch axis is already sharded, if any.
         progress: Whether to show a bar that counts the members. It also replaces any bar that `fn` asks for.
     """
     if not callable(fn):
@@ -41,19 +42,27 @@ def batch(
     @functools.wraps(fn, updated=())
     def batched(*args: Any, **kwargs: Any) -> T:
         check(*args, **kwargs)
-        members = Members(fn, in_axes, args, kwargs)
-        member = members.stage()
-        needs, place = Needs.of(member, members.mapped), Place.of(member, members.mapped, mesh)
-        schedule = choose(needs, place, members.count)
-        bar = (progress or needs.bar) and not hushed.value and members.count > 0
-        if needs.bar and (mesh is not None or schedule.chunk < members.count):
-            with hushed(True):
-                member = members.stage()
-            schedule = choose(Needs.of(member, members.mapped), place, members.count)
-        elif needs.bar:
-            bar = False  # all members run at once, so the solve's own bar says more
-        if schedule.slab:
-            return slabs.run(member, members.mapped, schedule, bar)
-        return loop.run(member, members.mapped, schedule.chunk, mesh, bar)
+        members = Members.of(fn, in_axes, args, kwargs)
+        over = meshes.implied(members.mapped) if mesh is None else mesh
+        if over is None or members.count == 0:
+            return _run(members, progress, members.count, None)
+        return meshes.run(members, over, lambda share: _run(share, progress, members.count, over))
 
     return batched
+
+
+def _run(members: Members, progress: bool, total: int, mesh: Mesh | AbstractMesh | None) -> Any:
+    """Run one device's members, of `total` on the whole mesh."""
+    member = members.member()
+    needs, place = Needs.of(member, members.mapped), Place.of((members.mapped, member), mesh)
+    schedule = choose(needs, place, members.count)
+    bar = progress and not hushed.value and total > 0
+    if needs.bar:
+        # If all members run at once, the solve's own bar says more than a count.
+        bar = mesh is not None or schedule.chunk < total
+        with hushed(bar):
+            member = members.member()
+        schedule = choose(Needs.of(member, members.mapped), place, members.count)
+    if schedule.slab:
+        return slabs.run(member, members.mapped, schedule, bar)
+    return loop.in_chunks(member, members.mapped, schedule.chunk, total * bar, () if mesh is None else mesh.axis_names)

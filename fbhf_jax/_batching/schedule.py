@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.extend import core
-from jax.sharding import Mesh
+from jax.sharding import AbstractMesh, Mesh
 
 from fbhf_jax._arrays import is_traced
-from fbhf_jax._bar import Ticker
+from fbhf_jax._bar import CLOSING
 from fbhf_jax._staging import Staged
+from fbhf_jax._struct import PyTree
 
 _TINY = 2**15  # bytes. Below this, a CPU spends its time between operations, and a group of members shares that cost.
 _GROUP = 32  # members. Larger groups leave the cache, and wait longer for their slowest member.
@@ -58,7 +59,8 @@ def _operations(jaxpr: Any, vectorised: bool = True) -> Iterator[tuple[Any, bool
 
 @functools.lru_cache(maxsize=32)
 def _inspect(program: Any) -> tuple[set[int], bool, bool, bool]:
-    sizes, factorises, solitary, bar = set(), False, bool(program.jaxpr.effects), False
+    sizes: set[int] = set()
+    factorises, solitary, bar = False, bool(program.jaxpr.effects), False
     for operation, vectorised in _operations(program.jaxpr):
         if vectorised:
             sizes.update(_bytes(variable.aval) for variable in operation.outvars)
@@ -69,31 +71,34 @@ def _inspect(program: Any) -> tuple[set[int], bool, bool, bool]:
             solitary |= operation.invars[0].aval.ndim > 2
         # Foreign code may do the same, or not be thread-safe.
         solitary |= operation.primitive.name in ("pure_callback", "ffi_call", "fft")
-        bar |= operation.params.get("name") == Ticker.close_bar.__name__
+        bar |= operation.params.get("name") == CLOSING
     return sizes, factorises, solitary, bar
+
+
+def under_jit() -> bool:
+    """Whether operations on concrete values are being staged, and not run."""
+    return is_traced(jax.lax.stop_gradient(jax.device_put(np.int32(0))))
 
 
 class Place(NamedTuple):
     """Where a batch runs."""
 
     device: Any  # one of the devices
-    shards: int  # of the mesh, and 0 without one
-    spread: bool  # whether the data already lie on several devices
+    alone: bool  # whether there are no others
     eager: bool  # whether the call is outside every transformation
 
     @classmethod
-    def of(cls, member: Staged, mapped: list[Any], mesh: Mesh | None) -> "Place":
-        leaves = [leaf for leaf in (*mapped, *member.captured) if isinstance(leaf, jax.Array)]
-        concrete = [leaf for leaf in leaves if not is_traced(leaf)]
-        spread = any(len(leaf.devices()) > 1 for leaf in concrete) or not jax.sharding.get_abstract_mesh().empty
-        spread |= any(jax.typeof(leaf).sharding.mesh.size > 1 for leaf in leaves)
-        # A value made now lies on the default device, or is traced if a `jit` encloses the call.
-        fresh = jax.device_put(np.int32(0))
-        devices = [] if mesh is None else list(mesh.local_devices)
-        devices += [device for leaf in concrete if leaf.committed for device in leaf.sharding.addressable_devices]
-        with jax.ensure_compile_time_eval():
-            devices += jax.device_put(np.int32(0)).sharding.addressable_devices
-        return cls(devices[0], 0 if mesh is None else mesh.size, spread, not is_traced((fresh, leaves)))
+    def of(cls, data: PyTree, mesh: Mesh | AbstractMesh | None) -> "Place":
+        """A traced value has no device yet, and is taken to be bound for the default one."""
+        arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)]
+        placed = [leaf.sharding for leaf in arrays if not is_traced(leaf) and leaf.committed]
+        devices = list(mesh.local_devices) if isinstance(mesh, Mesh) else []
+        devices += [device for sharding in placed for device in sharding.addressable_devices]
+        default = jax.default_device.value
+        devices += jax.local_devices(backend=default) if isinstance(default, str | None) else [default]
+        meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in arrays)]
+        alone = all(mesh.size <= 1 for mesh in meshes) and all(sharding.num_devices == 1 for sharding in placed)
+        return cls(devices[0], alone, not (is_traced(arrays) or under_jit()))
 
 
 class Schedule(NamedTuple):
@@ -103,20 +108,19 @@ class Schedule(NamedTuple):
 
 
 def choose(needs: Needs, place: Place, count: int) -> Schedule:
-    share = math.ceil(count / max(place.shards, 1))
-    if share == 0 or (place.spread and not place.shards):
-        return Schedule(count)
+    if count == 0:
+        return Schedule(0)
     if place.device.platform != "cpu":
         memory = (place.device.memory_stats() or {}).get("bytes_limit", _DEVICE_MEMORY) // 2
-        return Schedule(_even(share, memory // (_COPIES * needs.own)))
+        return Schedule(_even(count, memory // (_COPIES * needs.own)))
 
     room = max(1, _HOST_MEMORY // (_COPIES * needs.own))
     # With a large shared matrix, a group reads it once for all its members.
     grouped = needs.own <= _TINY or needs.shared >= _COPIES * needs.own
-    if place.shards > 1 and needs.factorises:
+    if not place.alone and needs.factorises:
         grouped = False  # the devices of a CPU share one pool of threads
-    chunk = _even(share, min(_GROUP, room)) if grouped else 1
-    if place.shards or not place.eager:
+    chunk = _even(count, min(_GROUP, room)) if grouped else 1
+    if not (place.alone and place.eager):
         return Schedule(chunk)
     threads = 1 if needs.solitary or (needs.factorises and chunk > 1) else min(_cores(), room // chunk)
     chunks = min(count // (chunk * threads * _SLABS), _SLAB_MEMORY // (chunk * needs.own))

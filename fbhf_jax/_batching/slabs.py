@@ -22,7 +22,7 @@ from fbhf_jax._struct import PyTree
 def run(member: Staged, mapped: list[Any], schedule: Schedule, bar: bool) -> PyTree:
     count, size = len(mapped[0]), schedule.slab
     member = jax.device_put(member)
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    x64, device = jax.enable_x64.value, jax.default_device.value
 
     def cut(start: int) -> list[Any]:
         # The last slab overlaps the one before, and so has the same shape.

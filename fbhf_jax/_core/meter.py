@@ -31,7 +31,7 @@ def _describe(reading: _Reading) -> tuple[float, str]:
         text += f", {reading.solved} of {reading.members} solved"
     elif not reading.running:
         text += f", {Status(int(reading.status)).name}"
-    return float(reading.share / max(reading.members, 1)), text
+    return float(reading.share) / max(int(reading.members), 1), text
 
 
 class Meter(Struct):
