@@ -15,6 +15,7 @@ from fbhf_jax._struct import PyTree, Struct, static
 
 _INTERVAL = 0.1  # seconds between redraws
 _FORMAT = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+CLOSING = "close_bar"  # the name of the `jit` by which `batch` finds a bar in a program
 
 Describe = Callable[[Any], tuple[float, str]]
 
@@ -92,7 +93,7 @@ class Ticker(Struct):
         handle, due = jax.lax.cond(visible & (self.ticks >= self.due), call, lambda: (self.handle, self.due))
         return self._replace(handle=handle, ticks=self.ticks + 1, due=due)
 
-    @jax.jit  # so that `batch` finds it by name in a program
+    @jax.jit
     def close_bar(self, reading: PyTree) -> None:
         jax.debug.callback(functools.partial(_close, self.describe), self.handle, reading)
 
