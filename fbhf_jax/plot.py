@@ -20,7 +20,7 @@ _TITLES = {
     "step": "step size",
 }
 _NO_MATPLOTLIB = 'Plots need Matplotlib. Run `pip install ".[plot]"` in the fbhf-jax checkout.'
-_SPREAD = 20  # solves whose lengths differ by more than this share a logarithmic axis
+_SPREAD = 10  # solves whose lengths differ by more than this share a logarithmic axis
 
 
 class _Curves(NamedTuple):
@@ -57,7 +57,7 @@ def compare(
 ) -> "Axes":
     """Draw several solves as `convergence` does, each in its own colour and with its label in a legend.
 
-    The iterations get a logarithmic axis if one solve is over twenty times as long as another.
+    The iterations get a logarithmic axis if one solve is over ten times as long as another.
 
     Args:
         solutions: Solutions, or batches of them, by label: `{"adaptive": first, "FBHF": second}`.
