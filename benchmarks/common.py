@@ -23,24 +23,31 @@ def parser(usage: str) -> argparse.ArgumentParser:
     return argparse.ArgumentParser(description=usage, formatter_class=argparse.RawDescriptionHelpFormatter)
 
 
-def describe(*packages: str) -> None:
-    """Print the hardware, and the versions of JAX, NumPy and whichever of these packages are installed."""
+def machine(*packages: str) -> str:
+    """The hardware, and the versions of JAX, NumPy and whichever of these packages are installed."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     processor = _system_field("/proc/cpuinfo", "model name") or platform.processor() or platform.machine()
-    print(f"{processor}, {cores} cores, {platform.system()}; JAX device: {jax.devices()[0].device_kind}; float64")
+    hardware = f"{processor}, {cores} cores, {platform.system()}; JAX device: {jax.devices()[0].device_kind}; float64"
     versions = [f"Python {platform.python_version()}"]
     for name in ("fbhf-jax", "jax", "numpy", *packages):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions.append(f"{name} {importlib.metadata.version(name)}")
-    print(", ".join(versions), flush=True)
+    return f"{hardware}\n{', '.join(versions)}"
+
+
+def describe(*packages: str) -> None:
+    print(machine(*packages), flush=True)
+
+
+def missing(*modules: str) -> list[str]:
+    return [name for name in modules if importlib.util.find_spec(name) is None]
 
 
 def available(*modules: str) -> bool:
     """Whether all are installed. If not, say what is skipped."""
-    missing = [name for name in modules if importlib.util.find_spec(name) is None]
-    if missing:
-        print(f"Skipping what needs {' and '.join(missing)}: run `pip install {' '.join(missing)}` to include it.")
-    return not missing
+    if absent := missing(*modules):
+        print(f"Skipping what needs {' and '.join(absent)}: run `pip install {' '.join(absent)}` to include it.")
+    return not absent
 
 
 def timed(function: Callable, *args: Any) -> tuple[Any, float]:
@@ -56,15 +63,20 @@ def warm(function: Callable, *args: Any, repeats: int = 5) -> tuple[Any, float]:
     return result, statistics.median(timed(function, *args)[1] for _ in range(repeats))
 
 
+def compiled(function: Callable, *args: Any) -> tuple[Any, float]:
+    """The function compiled for these arguments, and the seconds that tracing and compiling took."""
+    return timed(lambda: jax.jit(function).lower(*args).compile())
+
+
 def isolated(function: Callable, *args: Any) -> Any:
     """Call the function in a fresh process. Raises `BrokenProcessPool` if that process dies."""
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
 
 
-def temporary_bytes(compiled: Any) -> int:
+def temporary_bytes(program: Any) -> int:
     """The scratch memory that XLA reserves for a compiled function."""
-    return compiled.memory_analysis().temp_size_in_bytes
+    return program.memory_analysis().temp_size_in_bytes
 
 
 def peak_rss() -> float:

@@ -34,27 +34,32 @@ def upper_root(instance: Instance) -> np.ndarray:
     return low
 
 
+def quadratic_program(instance: Instance, alpha: float = ALPHA) -> dict[str, np.ndarray]:
+    """The equivalent QP in x and t ≥ |Mx|, under PIQP's names."""
+    A, M = instance.A, instance.M
+    rows = len(M)
+    free, identity = np.full(rows, np.inf), np.eye(rows)
+    return {
+        "P": np.asfortranarray(np.pad(A.T @ A, (0, rows))),
+        "c": np.concatenate([-instance.z @ A, np.full(rows, alpha)]),
+        "G": np.asfortranarray(np.block([[M, -identity], [-M, -identity]])),
+        "h_u": np.zeros(2 * rows),
+        "x_l": np.concatenate([instance.lower, -free]),
+        "x_u": np.concatenate([upper_root(instance), free]),
+    }
+
+
 def minimizer(instance: Instance, alpha: float = ALPHA) -> np.ndarray:
-    """PIQP's solution of the equivalent QP, in x and t ≥ |Mx|."""
+    """PIQP's solution of the equivalent QP."""
     import piqp
 
-    A, M = instance.A, instance.M
-    rows, n = M.shape
-    free, identity = np.full(rows, np.inf), np.eye(rows)
     solver = piqp.DenseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-9
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-13
-    solver.setup(
-        P=np.asfortranarray(np.pad(A.T @ A, (0, rows))),
-        c=np.concatenate([-instance.z @ A, np.full(rows, alpha)]),
-        G=np.asfortranarray(np.block([[M, -identity], [-M, -identity]])),
-        h_u=np.zeros(2 * rows),
-        x_l=np.concatenate([instance.lower, -free]),
-        x_u=np.concatenate([upper_root(instance), free]),
-    )
+    solver.setup(**quadratic_program(instance, alpha))
     if (status := solver.solve()) != piqp.PIQP_SOLVED:
         raise RuntimeError(f"The reference solve failed: {status}")
-    return np.array(solver.result.x[:n])
+    return np.array(solver.result.x[: len(instance.z)])
 
 
 def gradient_in_z(instance: Instance, x: np.ndarray, slope: np.ndarray) -> np.ndarray:

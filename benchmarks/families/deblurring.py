@@ -61,11 +61,10 @@ def lower_bound(data, x, u, v):
     """The dual objective at (p, q), moved to where Kᵀp + Dᵀq ≥ 0, p ≤ 1 and ‖qᵢ‖ ≤ w."""
     p, q = np.minimum(u[0], 1), u[1] / np.maximum(1, np.linalg.norm(u[1], axis=-1, keepdims=True) / WEIGHT)
     down, right = np.diff(q[:-1, :, 0], axis=0, prepend=0, append=0), np.diff(q[:, :-1, 1], prepend=0, append=0)
-    deficit = np.maximum(down + right - blur(data.kernel[::-1, ::-1], p), 0)
-    # Kᵀ1 = 1, so mixing p with ones makes up a deficit. Each pixel covers the worst one that the blur takes it to.
-    for _ in range(20):
-        p = np.minimum(p + ndimage.maximum_filter(deficit, data.kernel.shape, mode="wrap"), (1 + p) / 2)
+    for _ in range(100):
         deficit = np.maximum(down + right - blur(data.kernel[::-1, ::-1], p), 0)
+        p = np.minimum(p + 2 * deficit, (1 + p) / 2)
+    # Kᵀ1 = 1 and |Dᵀq| ≤ 4w, so a share of ones makes up what deficit is left.
     share = deficit.max() / (deficit.max() + 1 - 4 * WEIGHT)
     p = (1 - share) * p + share
     return np.sum(xlogy(data.counts, 1 - p) + BACKGROUND * p)

@@ -1,0 +1,135 @@
+"""The families as smooth programs with exact derivatives, for Ipopt and SciPy. Matrix products run in NumPy's BLAS."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import expit
+
+from benchmarks import reference
+from benchmarks.families import logistic, qcqp, small
+
+
+class Program(NamedTuple):
+    """Minimise h(x) + weight·‖Mx‖₁ over lower ≤ x ≤ upper, subject to e(x) ≤ 0.
+
+    The solvers see y = (x, p, q) with Mx = p − q and p, q ≥ 0, which makes the objective smooth.
+    """
+
+    start: np.ndarray
+    h: Callable
+    gradient: Callable
+    e: Callable
+    jacobian: Callable  # of e
+    hessian: Callable  # (x, s, v) ↦ the Hessian of s·h + ⟨v, e⟩
+    M: Any
+    weight: float = 0.0
+    lower: Any = -np.inf
+    upper: Any = np.inf
+
+    def x(self, y):
+        return y[: len(self.start)]
+
+    def first_point(self):
+        Mx = self.M @ self.start
+        return np.concatenate([self.start, np.maximum(Mx, 0), np.maximum(-Mx, 0)])
+
+    def bounds(self):
+        n, slacks = len(self.start), 2 * self.M.shape[0]
+        lower, upper = np.broadcast_to(self.lower, n), np.broadcast_to(self.upper, n)
+        return np.append(lower, np.zeros(slacks)), np.append(upper, np.full(slacks, np.inf))
+
+    def equalities(self):
+        """The sparse matrix of Mx − p + q."""
+        eye = sp.eye_array(self.M.shape[0])
+        return sp.hstack([sp.csr_array(self.M), -eye, eye], format="csr")
+
+    def objective(self, y):
+        return self.h(self.x(y)) + self.weight * y[len(self.start) :].sum()
+
+    def objective_gradient(self, y):
+        return np.append(self.gradient(self.x(y)), np.full(2 * self.M.shape[0], self.weight))
+
+
+def _least_squares(A, b):
+    """‖Ax − b‖²/2 and its gradient by way of AᵀA, and that matrix."""
+    gram, c, constant = A.T @ A, b @ A, b @ b / 2
+    return lambda x: x @ (gram @ x / 2 - c) + constant, lambda x: gram @ x - c, gram
+
+
+def _paper(data):
+    h, gradient, gram = _least_squares(data.A, data.z)
+    return Program(
+        (data.lower + data.upper) / 2,
+        h,
+        gradient,
+        lambda x: reference.constraints(data, x),
+        lambda x: np.diag(np.log(x / reference.SCALE)),
+        lambda x, s, v: s * gram + np.diag(v / x),
+        data.M,
+        reference.ALPHA,
+        data.lower,
+        data.upper,
+    )
+
+
+def _qcqp(data):
+    (h, gradient, gram), n, grams = _least_squares(data.A, data.b), data.A.shape[1], data.C.mT @ data.C
+    return Program(
+        np.zeros(n),
+        h,
+        gradient,
+        lambda x: qcqp.constraints(data, x),
+        lambda x: 2 * ((data.C @ x - data.d)[:, None] @ data.C)[:, 0],
+        lambda x, s, v: s * gram + np.tensordot(2 * v, grams, 1),
+        sp.csr_array(np.diff(np.eye(n), axis=0)),
+        qcqp.WEIGHT,
+    )
+
+
+def _logistic(data):
+    samples, n = data.X.shape
+
+    def hessian(x, s, v):
+        p = expit(data.X @ x)
+        root = np.sqrt(p * (1 - p) / samples)[:, None] * data.X
+        return s * (root.T @ root) + 2 * v[0] * np.eye(n)
+
+    return Program(
+        np.zeros(n),
+        lambda x: logistic.loss(data, x),
+        lambda x: logistic.gradient(data, x),
+        lambda x: np.array([x @ x - logistic.RADIUS**2]),
+        lambda x: 2 * x[None],
+        hessian,
+        sp.eye_array(n, format="csr"),
+        logistic.WEIGHT,
+    )
+
+
+def _small(data):
+    (h, gradient, gram), G, grams = _least_squares(data.A, data.b), data.G, data.C.mT @ data.C
+
+    def shares(x):
+        terms = np.exp(G @ x)
+        return terms / terms.sum()
+
+    def hessian(x, s, v):
+        p = shares(x)
+        return s * gram + 2 * (v[0] * grams[0] + v[1] * grams[1]) + v[2] * (G.T * p) @ (G - p @ G)
+
+    return Program(
+        np.zeros(len(gram)),
+        h,
+        gradient,
+        lambda x: np.array([*(grams @ x @ x - 1), np.log(np.exp(G @ x).sum()) - small.LEVEL]),
+        lambda x: np.array([*(2 * grams @ x), shares(x) @ G]),
+        hessian,
+        np.zeros((0, len(gram))),
+        lower=-1.0,
+        upper=1.0,
+    )
+
+
+PROGRAMS = {"paper": _paper, "qcqp": _qcqp, "logistic": _logistic, "small": _small}
