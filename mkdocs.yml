@@ -56,7 +56,7 @@ plugins:
             docstring_section_style: list
             docstring_options:
               warn_missing_types: false
-            filters: ["!^_"]
+            members: false # a page lists those that it wants
             heading_level: 3
             show_bases: false
             show_labels: false
