@@ -54,7 +54,7 @@ def peer(name, judge, limit):
         return attempts.supervised(attempts.peer_attempts, name, judge, limit=limit)
     sample, total = judge.first(judge.case.sample), judge.shape[0]
     result = attempts.supervised(attempts.peer_attempts, name, sample, limit=limit, single_thread=True)
-    note = f"{result.note} scaled from {sample.shape[0]} problems".strip()
+    note = "; ".join(filter(None, (result.note, f"scaled from {sample.shape[0]} problems, on one core")))
     return result._replace(seconds=result.seconds and result.seconds * total / sample.shape[0], note=note)
 
 
