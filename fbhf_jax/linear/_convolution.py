@@ -61,6 +61,8 @@ class Filter(Form):
             if kernel.size <= _LARGEST_DIRECT_KERNEL:
                 return _Direct(kernel, lengths, self.boundary)
             axes, sizes = _fft_grid(like.shape, lengths)
+            if self.boundary == "wrap" and all(_suits_fft(like.shape[axis], lengths[axis]) for axis in axes):
+                return _Periodic.of(kernel, like.shape, axes)
             return _Spectral(jnp.fft.rfftn(kernel, sizes, axes), lengths, self.boundary)
 
 
@@ -107,6 +109,32 @@ class _Spectral(_Padded):
         axes, sizes = _fft_grid(shape, self.lengths)
         circular = jnp.fft.irfftn(jnp.fft.rfftn(padded, sizes, axes) * self.data, sizes, axes)
         return jax.lax.slice(circular, [length - 1 for length in self.lengths], padded.shape)
+
+
+class _Periodic(Form):
+    """A convolution that wraps around needs no padding. `spectrum` is the transform of the kernel, centred on 0."""
+
+    spectrum: jax.Array
+    axes: tuple[int, ...] = static()
+
+    @classmethod
+    def of(cls, kernel: jax.Array, shape: tuple[int, ...], axes: list[int]) -> "_Periodic":
+        widths = [(0, shape[axis] - length if axis in axes else 0) for axis, length in enumerate(kernel.shape)]
+        centred = jnp.roll(jnp.pad(kernel, widths), [-((kernel.shape[axis] - 1) // 2) for axis in axes], axes)
+        return cls(jnp.fft.rfftn(centred, axes=axes), tuple(axes))
+
+    @jax.jit
+    def apply(self, x: PyTree) -> jax.Array:
+        sizes = [x.shape[axis] for axis in self.axes]
+        return jnp.fft.irfftn(jnp.fft.rfftn(x, axes=self.axes) * self.spectrum, sizes, self.axes)
+
+    def adjoint(self, y: PyTree) -> jax.Array:
+        return self._replace(spectrum=jnp.conj(self.spectrum)).apply(y)
+
+
+def _suits_fft(size: int, length: int) -> bool:
+    """Whether an axis holds the kernel, and has no prime factor above 7."""
+    return size >= length and pow(2 * 3 * 5 * 7, size.bit_length(), size) == 0
 
 
 def _fft_grid(shape: tuple[int, ...], lengths: tuple[int, ...]) -> tuple[list[int], list[int]]:

@@ -33,6 +33,7 @@ def test_gradient(shape, axes, chosen):
         ("zero", (5, 2, 6), (3, 1, 2)),
         ("wrap", (3,), (8,)),
         ("wrap", (9, 2, 7), (6, 1, 7)),
+        ("wrap", (11, 13), (6, 7)),
         ("reflect", (3, 4), (8, 3)),
         ("nearest", (9, 7), (6, 7)),
     ],
