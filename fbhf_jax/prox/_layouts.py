@@ -1,6 +1,7 @@
 """The ways in which a function sees its variable: by entries, by groups along an axis, as a vector, or as a matrix."""
 
 import operator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbhf_jax._struct import PyTree
+from fbhf_jax._struct import PyTree, static
 from fbhf_jax.prox._formula import Formula
 from fbhf_jax.prox._numerics import ravel, unravel
 from fbhf_jax.prox._parameters import declared, dtype_of, fit, match
@@ -50,6 +51,9 @@ class Grouped(Leafwise):
     Formulas see the slices along the last axis, and parameters with a last axis of length 1.
     """
 
+    # Inside a solve each group has its own step, which is repeated along the axis.
+    _step_by_group: bool = static(default=False, init=False, repr=False)
+
     if TYPE_CHECKING:
 
         @property
@@ -70,6 +74,22 @@ class Grouped(Leafwise):
                     "Choose one of its axes, or None for the whole variable."
                 )
         return super()._fit(like, name)
+
+    def _bind(self, like: PyTree, name: str) -> Formula:
+        return super()._bind(like, name)._replace(_step_by_group=self.axis is not None)
+
+    def _pool(self, steps: PyTree, reduce: Callable[[list[Any]], Any]) -> PyTree:
+        def by_group(leaf: Array) -> Array:
+            pooled = jnp.apply_along_axis(lambda group: reduce([group])[None], self.axis, leaf)
+            return jnp.broadcast_to(pooled, leaf.shape)
+
+        return jax.tree.map(by_group, steps) if self._step_by_group else super()._pool(steps, reduce)
+
+    def _steps(self, step: PyTree, x: PyTree) -> list[Any]:
+        if not self._step_by_group:
+            return super()._steps(step, x)
+        steps = jax.tree.map(lambda step, leaf: jnp.broadcast_to(step, leaf.shape), match(step, x), x)
+        return [piece[..., :1] for piece in self._cut(steps)]
 
     def _fit_tree(self, value: PyTree, like: PyTree, what: str) -> PyTree:
         def groups(leaf: Any) -> jax.ShapeDtypeStruct:

@@ -1,5 +1,7 @@
 """Small formulas whose slope is 0 or 1 at every kink, and finite everywhere."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -98,10 +100,17 @@ def soft(x: Array, threshold: Array) -> Array:
     return x - clip(x, -threshold, threshold)
 
 
+def _fold(join: Callable[..., Array], reduce: Callable[..., Array], x: Array, axis: int) -> Array:
+    """Reduce values that are not negative along an axis, which is kept. XLA is slow at reducing many short slices."""
+    if 1 <= x.shape[axis] <= 4:
+        return functools.reduce(join, [lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(x.shape[axis])])
+    return reduce(x, axis, keepdims=True, initial=0)
+
+
 def norm(x: Array, axis: int = -1) -> Array:
     """The Euclidean norm along an axis, which is kept. It does not overflow, and has slope 0 at 0."""
-    largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis, keepdims=True, initial=0))
-    squares = jnp.sum(jnp.square(x / nonzero(largest)), axis, keepdims=True)
+    largest = lax.stop_gradient(_fold(jnp.maximum, jnp.max, jnp.abs(x), axis))
+    squares = _fold(jnp.add, jnp.sum, jnp.square(x / nonzero(largest)), axis)
     return largest * jnp.sqrt(nonzero(squares))
 
 
