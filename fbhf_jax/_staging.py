@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from fbhf_jax._contractions import streamline
 from fbhf_jax._sharding import explicit_mesh, explicitly
 from fbhf_jax._struct import PyTree, Struct, static
 
@@ -183,5 +184,7 @@ def trace(function: Callable[..., Any], *inputs: PyTree, origin: Any = None) -> 
     pure = jax.make_jaxpr(lambda consts, *values: jax.core.eval_jaxpr(traced.jaxpr, consts, *values))(
         captured, *jax.tree.leaves(inputs)
     )
-    program = _Program(pure.jaxpr, function if origin is None else origin)
+    # Types that name a mesh would not survive the rewriting.
+    jaxpr = streamline(pure.jaxpr) if explicit_mesh(()) is None else pure.jaxpr
+    program = _Program(jaxpr, function if origin is None else origin)
     return Staged(captured, program, jax.tree.structure(result))
