@@ -8,6 +8,7 @@ from jax import Array
 
 from fbhf_jax._core import probes
 from fbhf_jax._core.inclusion import Inclusion, Point, Sizes, Values
+from fbhf_jax._core.kernels import one_kernel
 from fbhf_jax._core.status import RESOLVENT
 from fbhf_jax._core.vectors import epsilon, noise, tally, total
 
@@ -59,7 +60,13 @@ def examine(problem: Inclusion, point: Point, earlier: Point) -> tuple[Sizes, Ar
     inward = problem.project(z + eps**0.2 * (problem.is_primal * jnp.abs(z) + length) * noise(z.shape, z.dtype)) - z
     directions = jnp.concatenate([jnp.abs(z) * xi, length * xi, inward[None]])
     _, images = probes.products(problem, problem.evaluate, z, directions)
-    image = total(images, directions)
+    return _interpret(point, earlier, inward, images)
+
+
+@one_kernel
+def _interpret(point: Point, earlier: Point, inward: Array, images: Values) -> tuple[Sizes, Array]:
+    z, eps = point.z, epsilon(point.z)
+    image = total(images, jnp.zeros((8, z.size), z.dtype))
     sizes = Sizes(probes.row_norms(image[:4]), probes.row_norms(image[4:8]))
 
     def evidence(here: Array, move: Array, change: Array) -> Array:

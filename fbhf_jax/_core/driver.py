@@ -4,14 +4,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from fbhf_jax._core import diagnosis, probes
 from fbhf_jax._core.control import select
 from fbhf_jax._core.inclusion import Inclusion
-from fbhf_jax._core.method import Method, Resume
+from fbhf_jax._core.kernels import one_kernel
+from fbhf_jax._core.method import Evidence, Method, Resume
 from fbhf_jax._core.progress import Options, Progress
+from fbhf_jax._core.secants import Anchor, secants
 from fbhf_jax._core.status import PARAMETER, RESOLVENT, RUNNING, Status
-from fbhf_jax._core.step import Step, take_step
+from fbhf_jax._core.step import Outcome, Step, take_step
 from fbhf_jax._core.stopping import Report, check
 from fbhf_jax._core.vectors import largest, tally
 
@@ -32,9 +35,15 @@ def run(
         review = method._review(problem, progress.state, progress.last, progress.z, k, advancing)
         evaluations = progress.evaluations + review.evaluations
         # The first block is a single step, so that a start at the solution costs no more.
-        end = advancing * jnp.minimum(jnp.where(k == 0, 1, k - k % _BLOCK + _BLOCK), options.max_iterations)
+        end = jnp.where(k == 0, 1, k - k % _BLOCK + _BLOCK)
+
+        def goes_on(progress: Progress) -> Array:
+            """A block ends on a step that is kept, so the check and the review need no copy of an earlier one."""
+            able = advancing & progress.running & ~progress.exhausted(options)
+            return able & ((progress.iterations < end) | ~progress.kept)
+
         progress = jax.lax.while_loop(
-            lambda progress: progress.running & (progress.iterations < end),
+            goes_on,
             lambda progress: _iterate(problem, method, options, progress),
             progress._replace(state=review.state, z=review.z, evaluations=evaluations),
         )
@@ -54,11 +63,12 @@ def _begin(problem: Inclusion, method: Method, options: Options, start: Resume) 
     state, sensible, evaluations = method._init(problem, start._replace(z=z))
 
     zero, count = jnp.zeros((), z.dtype), jnp.int32(0)
-    # Until a step is kept, γ = 0 marks the last step as missing, and makes its certificate not finite.
+    # Until a step is taken, γ = 0 marks the last step as missing, and makes its certificate not finite.
     last = Step(z, values, zero, jnp.zeros_like(z), z, z, values, z)
     evaluations += attempts * problem.cost()
+    anchor, no, jumps = Anchor.of(problem, last), jnp.bool_(False), [zero] * (len(values) + 1)
     return (
-        Progress(z, last, state, count, evaluations, count, [zero] * (len(values) + 1), count + RUNNING, count)
+        Progress(z, last, no, anchor, state, count, evaluations, count, jumps, count + RUNNING, count)
         .end(~legal, Status.INVALID_INPUT)
         .end(culprit != RESOLVENT, Status.NON_FINITE, culprit)
         .end(~sensible, Status.INVALID_INPUT, PARAMETER)
@@ -69,25 +79,37 @@ def _begin(problem: Inclusion, method: Method, options: Options, start: Resume) 
 def _iterate(problem: Inclusion, method: Method, options: Options, progress: Progress) -> Progress:
     search = method._search(problem, progress.state)
     search = search._replace(limit=jnp.where(progress.running, search.limit, 0))
-    new, accepted, undefined, evaluations = take_step(problem, progress.z, search)
-    changes = [jnp.abs(a - b) + jnp.abs(a - c) for a, b, c in zip(new.at_z, new.at_x, progress.last.at_z, strict=True)]
-    moved, size, reach, *jumps = tally(
-        [(new.next - new.z) ** 2, new.z**2], [jnp.abs(new.x) + jnp.abs(new.next), *changes]
-    )
-    sound = accepted & jnp.isfinite(sum(jumps, reach))
-    jumps = [jnp.where(flag, jnp.nan, jump) for flag, jump in zip(undefined, jumps, strict=True)]
+    outcome = take_step(problem, progress.z, search)
+    judged = _judge(problem, method, options, progress, outcome, search.metric)
+    state, z = method._accelerate(problem, judged.state, progress.anchor, outcome.step, judged.z)
+    return judged._replace(state=state, z=z)
+
+
+@one_kernel
+def _judge(
+    problem: Inclusion, method: Method, options: Options, progress: Progress, outcome: Outcome, metric: Array | float
+) -> Progress:
+    """Let the method keep or drop the step, and choose where the next one starts."""
+    new, accepted, undefined, evaluations = outcome
+    found = secants(problem, progress.anchor, new, metric)
+    sound = accepted & jnp.isfinite(sum(found.jumps))
     blocked = jax.tree.reduce(jnp.logical_or, undefined, jnp.bool_(False))
-    move = method._follow(problem, progress.state, progress.last, new, sound, blocked)
+    move = method._follow(problem, progress.state, progress.anchor, new, Evidence(found, sound, blocked))
+    *jumps, of_point = found.jumps
+    jumps = [*(jnp.where(flag, jnp.nan, jump) for flag, jump in zip(undefined, jumps, strict=True)), of_point]
     progress = progress._replace(
         z=move.z,
-        last=select(move.keep, new, progress.last),
+        last=new,
+        kept=move.keep,
+        anchor=select(move.keep, Anchor.of(problem, new), progress.anchor),
         state=move.state,
         iterations=progress.iterations + 1,
         evaluations=progress.evaluations + evaluations,
         failures=jnp.where(move.keep, 0, progress.failures + ~sound),
-        jumps=list(map(jnp.maximum, progress.jumps, [*jumps, 0 * reach])),
+        jumps=list(map(jnp.maximum, progress.jumps, jumps)),
     )
     progress = progress.end(jnp.asarray(move.refuted != 0), Status.ASSUMPTION_VIOLATED, move.refuted)
     if options.stop_on_step:
+        moved, size = tally([(new.next - new.z) ** 2, new.z**2])
         progress = progress.end(move.keep & (moved <= options.tol**2 * size), Status.SMALL_STEP)
     return progress

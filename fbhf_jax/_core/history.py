@@ -61,7 +61,7 @@ class Recorder(Struct):
 
         kept = when(live & (now.slot >= length), thinned, now)
         objective = jnp.nan if report.objective is None else report.objective
-        row = jnp.array([report.residual, objective, report.violation, progress.last.gamma], self.values.dtype)
+        row = jnp.array([report.residual, objective, report.violation, progress.anchor.gamma], self.values.dtype)
         return kept._replace(
             iterations=kept.iterations.at[kept.slot].set(progress.iterations), values=kept.values.at[kept.slot].set(row)
         )

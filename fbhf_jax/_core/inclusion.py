@@ -179,21 +179,22 @@ class Inclusion(Struct):
         """Evaluate the terms that have the given roles, and keep `others` for the rest."""
         return tuple(t.apply(z) if t.role in roles else other for t, other in zip(self.terms, others, strict=True))
 
-    def B(self, z: Array) -> Array:
-        return total(self.evaluate(z), z)
+    def B(self, z: Array, roles: Collection[Role] = tuple(Role)) -> Array:
+        """The sum of the terms that have the given roles."""
+        return total((term.apply(z) for term in self.terms if term.role in roles), z)
+
+    def pick(self, values: Values, roles: Collection[Role]) -> Values:
+        """The values of the terms that have the given roles."""
+        return tuple(value for term, value in zip(self.terms, values, strict=True) if term.role in roles)
 
     def change(self, first: Values, second: Values, roles: Collection[Role], like: Array) -> Array:
         """The difference between two evaluations, summed over the terms that have the given roles."""
-        return total((a - b for t, a, b in zip(self.terms, first, second, strict=True) if t.role in roles), like)
+        return total(map(jnp.subtract, self.pick(first, roles), self.pick(second, roles)), like)
 
     def true_change(self, first: Values, second: Values, roles: Collection[Role], like: Array) -> Array:
         """`change`, less what rounding the values could explain, as in a constraint with a huge slack."""
         change = self.change(first, second, roles, like)
-        noise = (
-            4
-            * epsilon(like)
-            * total((jnp.abs(a) for t, a in zip(self.terms, first, strict=True) if t.role in roles), like)
-        )
+        noise = 4 * epsilon(like) * total(map(jnp.abs, self.pick(first, roles)), like)
         return change - jnp.clip(change, -noise, noise)
 
     def cost(self, roles: Collection[Role] = tuple(Role)) -> Array:

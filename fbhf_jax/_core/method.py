@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fbhf_jax._arrays import as_array, require
 from fbhf_jax._core.inclusion import Inclusion, Yardstick
+from fbhf_jax._core.secants import Anchor, Secants
 from fbhf_jax._core.step import Search, Step
 from fbhf_jax._struct import Struct
 
@@ -23,11 +25,19 @@ class Resume(Struct):
     yardstick: Yardstick
 
 
+class Evidence(NamedTuple):
+    """What the driver has found out about a step."""
+
+    secants: Secants
+    sound: Array  # whether its search ended and all its values are finite
+    blocked: Array  # whether a trial was a point where a searched term is not finite
+
+
 class Move(NamedTuple):
     """A method's verdict on a step."""
 
     state: Any
-    keep: Array  # whether the step replaces the last one
+    keep: Array  # whether the step becomes the anchor
     z: Array  # where the next step starts
     refuted: Array | int = 0  # BETA or LIPSCHITZ, if the step shows a given constant to be wrong
 
@@ -70,13 +80,14 @@ class Method(Struct):
         """How the next step chooses γ."""
         raise NotImplementedError
 
-    def _follow(self, problem: Inclusion, state: Any, last: Step, new: Step, sound: Array, blocked: Array) -> Move:
-        """Judge a new step. It is `sound` if its search ended and all its values are finite.
-
-        It was `blocked` if a trial was a point where a searched term is not finite.
-        """
+    def _follow(self, problem: Inclusion, state: Any, anchor: Anchor, new: Step, seen: Evidence) -> Move:
+        """Judge a new step. This is compiled as `one_kernel`, so it may call no operator of the problem."""
         raise NotImplementedError
 
-    def _resume(self, last: Step, yardstick: Yardstick) -> Resume:
-        """What a later solve needs to repeat the last step."""
-        raise NotImplementedError
+    def _accelerate(self, problem: Inclusion, state: Any, anchor: Anchor, new: Step, z: Array) -> tuple[Any, Array]:
+        """The state, and a better start than the z that `_follow` chose. The anchor is the one before the new step."""
+        return state, z
+
+    def _resume(self, state: Any, anchor: Anchor) -> tuple[Array, Array]:
+        """The step size and metric with which a later solve repeats the anchor's step."""
+        return jnp.zeros_like(anchor.gamma), jnp.ones_like(anchor.z)

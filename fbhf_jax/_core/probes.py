@@ -56,10 +56,16 @@ def directions(z: Array, turn: Array | None = None) -> Array:
     """
     if z.size <= 4:
         return jnp.asarray(np.eye(4, z.size, dtype=z.dtype))
-    xp, t = array_module(z.size), noise((2, z.size + _TURNS), z.dtype)
+    xp, t = array_module(z.size + _TURNS), noise((2, z.size + _TURNS), z.dtype)
     side, t = xp.sign(t), 2 * abs(t) - 1
     rows = (xp.concatenate([side * (1 - t * t) / (1 + t * t), 2 * t / (1 + t * t)]) * 0.5**0.5).astype(z.dtype)
-    return rows[:, : z.size] if turn is None else jax.lax.dynamic_slice_in_dim(rows, turn % _TURNS, z.size, 1)
+    return (
+        rows[:, : z.size]
+        if turn is None
+        else jax.lax.dynamic_slice_in_dim(
+            rows, jax.lax.rem(turn, jnp.int32(_TURNS)), z.size, 1, allow_negative_indices=False
+        )
+    )
 
 
 def row_norms(images: Array) -> Array:

@@ -5,9 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from fbhf_jax._core.secants import Anchor
 from fbhf_jax._core.status import RESOLVENT, RUNNING, Status
 from fbhf_jax._core.step import Step
 from fbhf_jax._struct import Struct, static
+
+_RETRIES = 40  # unsound steps in a row before giving up
 
 
 class Options(Struct):
@@ -18,7 +21,9 @@ class Options(Struct):
 
 class Progress(Struct):
     z: Array  # where the next step starts
-    last: Step  # the last step that was kept
+    last: Step
+    kept: Array  # whether the last step was kept. It always is between blocks, unless the solve is ending
+    anchor: Anchor  # from the last step that was kept
     state: Any  # the method's own
     iterations: Array
     evaluations: Array
@@ -30,6 +35,14 @@ class Progress(Struct):
     @property
     def running(self) -> Array:
         return self.status == RUNNING
+
+    @property
+    def failed(self) -> Array:
+        return self.failures >= _RETRIES
+
+    def exhausted(self, options: Options) -> Array:
+        """Whether no further step may be tried."""
+        return self.failed | (self.iterations >= options.max_iterations)
 
     def end(self, condition: Array, status: Status, culprit: Array | int = RESOLVENT) -> "Progress":
         """End a running solve if the condition holds."""

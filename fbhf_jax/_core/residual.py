@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fbhf_jax._core.inclusion import Inclusion, Point, Sizes, Yardstick
+from fbhf_jax._core.inclusion import Inclusion, Point, Sizes, Values, Yardstick
+from fbhf_jax._core.kernels import one_kernel
 from fbhf_jax._core.step import Search, Step
 from fbhf_jax._core.vectors import between, epsilon, ratio, tally, total
 
 
 class Residual(NamedTuple):
     value: Array
+    usual: Array  # the error relative to the terms of each block alone
     constraints: Array  # the part of it that comes from the dual entries
     noise: Array  # what rounding in the terms could make of it
     mobility: Array  # the largest relative move that the step can make on this residual
@@ -29,19 +31,24 @@ def certify(problem: Inclusion, step: Step, search: Search, yardstick: Yardstick
     a, long = (step.w - x) / steps, steps / epsilon(x)
     # If a lies in Ax, any step returns to x. A very long one shows what rounding inside the resolvent has hidden.
     hidden = jnp.abs(problem.resolvent(x + long * a, long) - x) / long
-    rounding = jnp.maximum(epsilon(x) * jnp.abs(x) / steps, jnp.where(jnp.isfinite(hidden), hidden, 0))
+    return _measure(problem, step, values, a, hidden, problem.appraise(x, values, a), yardstick), problem.cost(stale)
+
+
+@one_kernel
+def _measure(
+    problem: Inclusion, step: Step, values: Values, a: Array, hidden: Array, appraisal: tuple, yardstick: Yardstick
+) -> Point:
+    x, (objective, excess, gap) = step.x, appraisal
+    rounding = jnp.maximum(epsilon(x) * jnp.abs(x) / step.steps, jnp.where(jnp.isfinite(hidden), hidden, 0))
     a, rounding = problem.sharpen(x, values, a, rounding)
     terms = jnp.abs(a) + total(map(jnp.abs, values), x)
-    objective, excess, gap = problem.appraise(x, values, a)
-
     masks = [between(start, stop, x.size) for start, stop in problem.blocks]
     maxima = [jnp.abs(excess), ~jnp.isfinite(terms + x), jnp.abs(x) * masks[0], *(terms / 2 * mask for mask in masks)]
     violation, broken, extent, *tops = tally(maxima=maxima)
     block = total((top * mask for top, mask in zip(tops, masks, strict=True)), x)
     met = Yardstick(tops[0], extent, yardstick.eased)
     yardstick = jax.tree.map(lambda old, new: jnp.where(broken > 0, old, jnp.maximum(old, new)), yardstick, met)
-    point = Point(x, values, a, rounding, terms, block, extent, yardstick, objective, violation, gap, broken == 0)
-    return point, problem.cost(stale)
+    return Point(x, values, a, rounding, terms, block, extent, yardstick, objective, violation, gap, broken == 0)
 
 
 def residual(problem: Inclusion, point: Point, sizes: Sizes, steps: Array) -> Residual:
@@ -75,8 +82,16 @@ def residual(problem: Inclusion, point: Point, sizes: Sizes, steps: Array) -> Re
     weighted = r * z
     sums = [primal * weighted, primal * weighted**2, ~primal * jnp.abs(weighted), blur * jnp.abs(z)]
     sums += [own * reach, terms * jnp.abs(z)]
-    maxima = [errors, ~primal * errors, ratio(blur, reference), ratio(steps * jnp.abs(r), reach)]
-    signed, squares, slackness, unresolved, natural, work, worst, constraints, noise, mobility = tally(sums, maxima)
+    maxima = [
+        errors,
+        jnp.abs(r) / jnp.maximum(1, point.block),
+        ~primal * errors,
+        ratio(blur, reference),
+        ratio(steps * jnp.abs(r), reach),
+    ]
+    signed, squares, slackness, unresolved, natural, work, worst, usual, constraints, noise, mobility = tally(
+        sums, maxima
+    )
     gap = jnp.abs(signed) + jnp.sqrt(squares) + slackness + point.gap
     value = work if point.objective is None else jnp.abs(point.objective)
     scale = jnp.minimum(natural, jnp.fmax(1, value))
@@ -88,4 +103,4 @@ def residual(problem: Inclusion, point: Point, sizes: Sizes, steps: Array) -> Re
     worst = jnp.maximum(jnp.maximum(worst, gap_error), eps)
     if not problem.confined:
         worst = jnp.maximum(worst, point.violation / (point.extent + length))
-    return Residual(jnp.where(point.finite & ~jnp.isnan(worst), worst, jnp.inf), constraints, noise, mobility)
+    return Residual(jnp.where(point.finite & ~jnp.isnan(worst), worst, jnp.inf), usual, constraints, noise, mobility)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbhf_jax._core.inclusion import Inclusion, Role, Values
+from fbhf_jax._core.kernels import one_kernel
 from fbhf_jax._core.vectors import epsilon, ratio, tally, total
 from fbhf_jax._struct import Struct
 
@@ -63,6 +64,29 @@ def distance(z: Array, x: Array) -> Array:
     return jnp.abs(z - x) + 4 * epsilon(z) * jnp.abs(z)
 
 
+@one_kernel
+def _test(
+    problem: Inclusion,
+    search: Search,
+    z: Array,
+    at_z: Values,
+    gamma: Array,
+    x: Array,
+    at_x: Values,
+    trials: Array,
+    undefined: list[Array],
+) -> tuple[Array, Array, Array, list[Array]]:
+    """The trials so far, whether the search is over, whether this trial is accepted, and the terms found not finite."""
+    D, change = search.metric, problem.true_change(at_z, at_x, search.searched, z)
+    # These sums are 0, or NaN if a value is not finite.
+    tests = [0 * value for value in (total(at_z, z), *problem.pick(at_x, search.searched))]
+    rise, run, hopeless, *broken = tally([D * change**2, distance(z, x) ** 2 / D, *tests])
+    # A NaN or infinite slope fails every comparison, and so rejects the trial.
+    accepted = search.accepts(gamma, jnp.sqrt(ratio(rise, run)))
+    undefined = [before | jnp.isnan(now) for before, now in zip(undefined, broken, strict=True)]
+    return trials + 1, accepted | jnp.isnan(hopeless), accepted, undefined
+
+
 def take_step(problem: Inclusion, z: Array, search: Search) -> Outcome:
     """B1 is evaluated once, B2 twice, and only the searched terms and the resolvent inside the search."""
     D = search.metric
@@ -78,18 +102,10 @@ def take_step(problem: Inclusion, z: Array, search: Search) -> Outcome:
         trials, _, _, undefined, gamma, _ = carry
         gamma = jnp.where(trials == 0, gamma, gamma * search.shrink)
         w, x, at_x = trial(gamma)
-        change = problem.true_change(at_z, at_x, search.searched, z)
-        tested = [Bz, *(value for term, value in zip(problem.terms, at_x, strict=True) if term.role in search.searched)]
-        rise, run, hopeless, *broken = tally(
-            [D * change**2, distance(z, x) ** 2 / D], [~jnp.isfinite(v) for v in tested]
-        )
-        # A NaN or infinite slope fails every comparison, and so rejects the trial.
-        accepted = search.accepts(gamma, jnp.sqrt(ratio(rise, run)))
-        undefined = [before | (now > 0) for before, now in zip(undefined, broken, strict=True)]
-        return trials + 1, accepted | (hopeless > 0), accepted, undefined, gamma, (w, x, at_x)
+        return *_test(problem, search, z, at_z, gamma, x, at_x, trials, undefined), gamma, (w, x, at_x)
 
     gamma, no = jnp.asarray(search.first, z.dtype), jnp.bool_(False)
-    trials, accepted, undefined = jnp.int32(0), ~no, [no for term in problem.terms if term.role in search.searched]
+    trials, accepted, undefined = jnp.int32(0), ~no, [no for _ in problem.pick(at_z, search.searched)]
     if undefined:
         start = (trials, no, no, undefined, gamma, (z, z, at_z))
         trials, _, accepted, undefined, gamma, (w, x, at_x) = jax.lax.while_loop(

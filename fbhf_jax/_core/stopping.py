@@ -7,6 +7,7 @@ from jax import Array
 from fbhf_jax._core import diagnosis
 from fbhf_jax._core.control import select, when
 from fbhf_jax._core.inclusion import Clues, Inclusion, Point, Sizes, Yardstick
+from fbhf_jax._core.kernels import one_kernel
 from fbhf_jax._core.method import Review
 from fbhf_jax._core.progress import Options, Progress
 from fbhf_jax._core.residual import certify, residual
@@ -15,7 +16,7 @@ from fbhf_jax._core.step import Search, Step
 from fbhf_jax._core.vectors import epsilon
 from fbhf_jax._struct import Struct
 
-_RETRIES = 40  # unsound steps in a row before giving up
+_BRISK = 0.95  # the factor by which each step of a brisk solve lowers the residual
 
 
 class Survey(Struct):
@@ -39,6 +40,7 @@ class Report(Struct):
     yardstick: Yardstick
     best: Array  # the lowest residual so far
     best_iteration: Array
+    surveyed: Array  # the lowest residual up to the last survey, and at most 1
     promising: Array  # whether the point should be checked again, with a survey, before any further step
     survey: Survey
 
@@ -50,7 +52,7 @@ class Report(Struct):
         objective = unknown if problem.symmetric else None
         point = Point(z, start.at_z, none, none, none, none, zero, yardstick, objective, unknown, zero, no)
         survey = Survey(point, Sizes(none, none), count, jnp.int32(RUNNING), none, jnp.int32(RESOLVENT))
-        return cls(z, objective, unknown, unknown, yardstick, unknown, count, no, survey)
+        return cls(z, objective, unknown, unknown, yardstick, unknown, count, zero + 1, no, survey)
 
 
 def _survey(problem: Inclusion, point: Point, earlier: Point, far: Array, iteration: Array) -> Survey:
@@ -71,6 +73,18 @@ def _give_up(progress: Progress, stuck: Array) -> Progress:
     return progress.end(stuck, Status.LINE_SEARCH_FAILED, diagnosis.first([jump == highest for jump in jumps]))
 
 
+@one_kernel
+def _survey_is_due(
+    options: Options, progress: Progress, report: Report, point: Point, leapt: Array, live: Array
+) -> Array:
+    """A solve that converges briskly needs no survey until it seems to have arrived."""
+    k, last = progress.iterations, report.survey.iteration
+    slow = (k >= 2 * last + 20) & (report.best > report.surveyed * _BRISK ** (k - last).astype(point.z.dtype))
+    runaway = point.extent > 1e3 * (1 + report.survey.point.extent)
+    ending = ~progress.running | progress.exhausted(options)
+    return live & point.finite & (slow | runaway | leapt | report.promising | ending)
+
+
 def check(
     problem: Inclusion,
     options: Options,
@@ -82,37 +96,48 @@ def check(
 ) -> tuple[Progress, Report]:
     """Measure the last step's point. A member of a batch that had finished is not `live`, and gets no survey."""
     point, evaluations = certify(problem, progress.last, search, report.yardstick)
-    k, eps, failed = progress.iterations, epsilon(point.z), progress.failures >= _RETRIES
-    ending = ~progress.running | (k >= options.max_iterations) | failed
-
-    runaway = point.extent > 1e3 * (1 + report.survey.point.extent)
-    due, far = (k == 1) | (k >= 1.5 * report.survey.iteration + 20) | runaway, point.z
+    k, earlier = progress.iterations, report.survey
+    leapt, far = jnp.bool_(False), point.z
     if review.leapt is not None:
-        due, far = due | review.leapt, jnp.where(review.leapt, review.z, far)
-    fresh = live & point.finite & (due | ending | report.promising)
-    survey = when(fresh, lambda: _survey(problem, point, report.survey.point, far, k), report.survey)
+        leapt, far = review.leapt, jnp.where(review.leapt, review.z, far)
+    fresh = _survey_is_due(options, progress, report, point, leapt, live)
+    survey = when(fresh, lambda: _survey(problem, point, earlier.point, far, k), earlier)
+    progress = progress._replace(evaluations=progress.evaluations + evaluations + fresh * problem.survey_cost())
+    report = report._replace(survey=survey)
+    return _conclude(problem, options, progress, report, point, fresh)
+
+
+@one_kernel
+def _conclude(
+    problem: Inclusion, options: Options, progress: Progress, report: Report, point: Point, fresh: Array
+) -> tuple[Progress, Report]:
+    """Record the point's residual, and end the solve if there is reason to. The survey may be `fresh`, or older."""
+    k, eps, survey = progress.iterations, epsilon(point.z), report.survey
+    ending = ~progress.running | progress.exhausted(options)
     error = residual(problem, point, survey.sizes, progress.last.steps)
     # Old sizes can only suggest that the point is a solution. The verdict needs sizes measured at the point itself.
     passes = (error.value <= options.tol) & (ending | (not options.stop_on_step))
 
     found = report._replace(z=point.z, objective=point.objective, violation=point.violation, residual=error.value)
-    report = select(point.finite, found, report)
+    report = select(point.finite & (progress.kept | passes | (error.value < report.residual)), found, report)
     report = select(error.value < 0.9 * report.best, report._replace(best=error.value, best_iteration=k), report)
     stagnant = fresh & (k >= 1.5 * report.best_iteration + 100)
     at_noise, frozen = error.value <= 30 * error.noise, error.mobility <= max(100 * eps, eps**0.75)
     # Only a solve that has done its best gets the full allowance for rounding. Its point is then checked again.
     easing = stagnant & (point.yardstick.eased == 0) & (at_noise | frozen | (point.extent <= 100 * eps))
     yardstick = point.yardstick._replace(eased=point.yardstick.eased + easing)
-    report = report._replace(yardstick=yardstick, promising=(passes & ~fresh) | easing, survey=survey)
+    # Until the first survey the sizes are 0, which makes the residual too strict. The usual test stands in for it.
+    hopeful = passes | ((survey.iteration == 0) & (error.usual <= options.tol))
+    surveyed = jnp.where(fresh, jnp.minimum(report.best, 1), report.surveyed)
+    report = report._replace(
+        yardstick=yardstick, promising=(hopeful & ~fresh & point.finite) | easing, surveyed=surveyed
+    )
     stagnant &= ~easing
     feasible = fresh & (error.constraints <= eps**0.25)
 
     # A small step is only a reason to look: what the look finds takes precedence.
     paused = progress.status == Status.SMALL_STEP
-    progress = progress._replace(
-        status=jnp.where(paused, RUNNING, progress.status),
-        evaluations=progress.evaluations + evaluations + fresh * problem.survey_cost(),
-    )
+    progress = progress._replace(status=jnp.where(paused, RUNNING, progress.status))
     progress = (
         progress.end(survey.non_monotone != RESOLVENT, Status.ASSUMPTION_VIOLATED, survey.non_monotone)
         .end(fresh & passes, Status.SOLVED)
@@ -122,5 +147,5 @@ def check(
         .end(stagnant & (at_noise | (frozen & (report.best <= eps**0.25))), Status.STALLED)
     )
     stuck = stagnant & frozen & (k >= 1.5 * report.best_iteration + 400)
-    progress = _give_up(progress, stuck | failed).end(ending, Status.ITERATION_LIMIT)
+    progress = _give_up(progress, stuck | progress.failed).end(ending, Status.ITERATION_LIMIT)
     return progress._replace(jumps=[jnp.where(fresh, 0, jump) for jump in progress.jumps]), report

@@ -134,6 +134,6 @@ def _run(
         evaluations=Evaluations(*progress.evaluations),
         history=recorder and recorder.history(objective is not None),
         _culprit=progress.culprit,
-        _resume=method._resume(progress.last, report.yardstick),
+        _resume=Resume(progress.anchor.z, *method._resume(progress.state, progress.anchor), report.yardstick),
         _names=problem.names,
     )

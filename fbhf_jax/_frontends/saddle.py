@@ -81,7 +81,8 @@ class Saddle(Inclusion):
         assert self.h is not None
         value, gradient = jax.value_and_grad(self.h)(self.layout.unflatten(z)[0])
         # A derivative such as 1/x stays finite where its function does not exist.
-        return self.pack(gradient) + jnp.where(jnp.isfinite(value), 0, jnp.nan).astype(z.dtype)
+        poison = jnp.where(jnp.isfinite(value), 0, jnp.nan).astype(z.dtype)
+        return self.pack(jax.tree.map(lambda leaf: leaf + poison, gradient))
 
     @jax.jit
     def _field(self, z: Array) -> Array:

@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 
 from fbhf_jax._core.control import select, settle, when
-from fbhf_jax._core.inclusion import Inclusion, Role, Yardstick
-from fbhf_jax._core.method import Method, Move, Resume, Review, positive_scalar
+from fbhf_jax._core.inclusion import Inclusion, Role
+from fbhf_jax._core.kernels import one_kernel
+from fbhf_jax._core.method import Evidence, Method, Move, Resume, Review, positive_scalar
+from fbhf_jax._core.secants import Anchor
 from fbhf_jax._core.step import Search, Step
 from fbhf_jax._core.vectors import tally
 from fbhf_jax._methods import newton
 from fbhf_jax._methods.anderson import Anderson
-from fbhf_jax._methods.constants import secants
 from fbhf_jax._methods.scaling import Scaling, rescale
 from fbhf_jax._struct import Struct, static
 
@@ -50,19 +51,20 @@ def _longest_step(slope: Array, curvature: Array) -> Array:
     return 1.98 / (curvature / 2 + jnp.sqrt(curvature**2 / 4 + 3.96 * slope**2))
 
 
-def _restrain(leap: Array, z: Array, step: Array, scale: Array) -> tuple[Array, Array]:
-    """A safe version, in the scaled variables, of a leap from the point z that a scaled step has just reached, and
-    its length relative to z.
+@one_kernel
+def _restrain(leap: Array, z: Array, step: Step, state: _State) -> tuple[Array, Array]:
+    """Where a safe version of a leap from the step's end z leads, if a guess is due, and the residual to beat there.
 
     Where B is flat, the residual cannot tell a good guess from a bad one. So a leap may at most double z, and is then
     projected on the half-space of the points that the step came closer to, which holds every solution.
     """
-    leap, z = leap / scale, z / scale
-    length, room, along, stride = tally([leap**2, z**2, leap * step, step**2])
+    move, weight = z - step.z, 1 / state.scale**2
+    length, room, along, stride = tally([weight * value for value in (leap**2, z**2, leap * move, move**2)])
     share = jnp.sqrt(jnp.fmin(1, (room + stride) / length))
-    return share * leap + jnp.fmax(0, -share * along / stride - 0.5) * step, jnp.sqrt(
-        jnp.fmin(1, length / (room + stride))
-    )
+    guess = z + (share * leap + jnp.fmax(0, -share * along / stride - 0.5) * move)
+    # A long leap must pay for itself, or equal residuals would let the iterates wander off.
+    boldness = jnp.sqrt(jnp.fmin(1, length / (room + stride)))
+    return jnp.where(state.guessed, guess, z), state.residual * (1 - 0.02 * state.guessed * boldness)
 
 
 class Adaptive(Method):
@@ -113,10 +115,10 @@ class Adaptive(Method):
             live &= ~proposed
 
         cycle, age = state.cycle, k - state.cycle.start
-        over = (state.residual <= 0.2 * cycle.first_residual) | (age >= jnp.minimum(400, 0.36 * k))
-        allowed = 0.9 * _longest_step(cycle.L + cycle.k, cycle.curvature)
+        over = (state.residual <= 0.3 * cycle.first_residual) | (age >= jnp.minimum(400, 0.36 * k))
+        allowed = 0.95 * _longest_step(cycle.L + cycle.k, cycle.curvature)
         over |= allowed > 8 * state.gamma
-        ends = live & ((cycle.number == 0) | (over & (age >= 20)))
+        ends = settle(live & ((cycle.number == 0) | (over & (age >= 20))))
 
         def restart() -> tuple[Any, ...]:
             scaling = rescale(problem, last, state.scale, last.z - cycle.z, cycle.number)
@@ -152,11 +154,11 @@ class Adaptive(Method):
         metric = state.scale**2 * jnp.where(problem.is_primal, state.caution, 1)
         return Search((Role.B3,), state.gamma, 0.7, jnp.where(state.guessed, 3, 60), accepts, metric)
 
-    def _follow(self, problem: Inclusion, state: _State, last: Step, new: Step, sound: Array, blocked: Array) -> Move:
-        curvature, _, k, both, length = secants(problem, last, new, new.steps / new.gamma)
+    def _follow(self, problem: Inclusion, state: _State, anchor: Anchor, new: Step, seen: Evidence) -> Move:
+        (curvature, _, k, both, length, _), sound, blocked = seen
         size = length / new.gamma
         # B1 and B2 are not searched, so a step that was far too long for them is known only now, and is undone.
-        overshot = (new.gamma * both > 2) | (last.gamma * curvature > 4)
+        overshot = (new.gamma * both > 2) | (anchor.gamma * curvature > 4)
         keep = settle(sound & ~overshot & (~state.guessed | (size <= state.residual)))
 
         cycle = state.cycle
@@ -169,20 +171,12 @@ class Adaptive(Method):
         allowed = _longest_step(cycle.L + k, cycle.curvature)
         gamma = jnp.where(new.gamma > allowed, 0.9 * allowed, new.gamma)
 
-        anderson, steady, z = state.anderson, jnp.bool_(False), new.next
-        if anderson is not None:
-            same_map = state.chained & (last.gamma == gamma) & (new.gamma == gamma) & (state.caution == 1) & ~blocked
-            steady = settle(keep & same_map)
-            residual, earlier = (new.next - new.z) / state.scale, (last.next - last.z) / state.scale
-            anderson, guess = anderson.extrapolate(new.next, new.next - last.next, residual, residual - earlier, steady)
-            leap, boldness = _restrain(guess - z, z, residual, state.scale)
-            z = problem.project(jnp.where(steady, z + state.scale * leap, z))
-            # A long leap must pay for itself, or equal residuals would let the iterates wander off.
-            size *= 1 - 0.02 * steady * boldness
+        same_map = state.chained & (anchor.gamma == gamma) & (new.gamma == gamma) & (state.caution == 1) & ~blocked
+        steady = keep & same_map & (self.memory > 0)
 
         # After a bad guess the plain step is taken. After a bad plain step, the last one is repeated, shorter.
         gamma = jnp.where(keep, gamma, jnp.where(state.guessed, state.gamma, new.gamma / 4))
-        z = jnp.where(keep, z, jnp.where(state.guessed, last.next, last.z))
+        z = jnp.where(keep, new.next, jnp.where(state.guessed, anchor.next, anchor.z))
         # Next to a point where B3 is not finite, only the variable slows down: the multipliers will turn it back.
         edge = blocked & (keep | ~state.guessed)
         caution = state.caution * jnp.where(edge, gamma / state.gamma, jnp.where(keep, 1.5, 1))
@@ -192,10 +186,16 @@ class Adaptive(Method):
             residual=jnp.where(keep, size, state.residual),
             guessed=steady,
             chained=keep | state.guessed,
-            anderson=anderson,
             cycle=select(keep, cycle, state.cycle),
         )
         return Move(state, keep, z)
 
-    def _resume(self, last: Step, yardstick: Yardstick) -> Resume:
-        return Resume(last.z, last.gamma, jnp.where(last.gamma > 0, last.steps / last.gamma, 1), yardstick)
+    def _accelerate(self, problem: Inclusion, state: _State, anchor: Anchor, new: Step, z: Array) -> tuple[Any, Array]:
+        if state.anderson is None:
+            return state, z
+        anderson, leap = state.anderson.extrapolate(anchor, new, state.scale, state.guessed)
+        z, residual = _restrain(leap, z, new, state)
+        return state._replace(anderson=anderson, residual=residual), problem.project(z)
+
+    def _resume(self, state: _State, anchor: Anchor) -> tuple[Array, Array]:
+        return anchor.gamma, state.scale**2

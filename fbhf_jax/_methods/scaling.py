@@ -1,6 +1,7 @@
 """A diagonal metric D = s² for B, found from products with its Jacobian B′."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbhf_jax._core import probes
-from fbhf_jax._core.inclusion import Inclusion
+from fbhf_jax._core.inclusion import Inclusion, Role
+from fbhf_jax._core.kernels import one_kernel
 from fbhf_jax._core.step import Step
 from fbhf_jax._core.vectors import epsilon, ratio, tally, total
 
@@ -29,59 +31,122 @@ def rescale(problem: Inclusion, last: Step, scale: Array, moved: Array, cycles: 
     Before the first cycle, passes are made until the rows are level. Later there is one pass, damped more each time.
     """
 
+    emphasis = _emphasis(problem, moved / scale)
+
     def one_pass(carry: tuple[Scaling, Array]) -> tuple[Scaling, Array]:
         (scale, _, passes), _ = carry
-        change, top, spread = _adjustment(problem, last, scale, moved, cycles, passes)
+        images = _probe(problem, last.z, emphasis * scale * probes.directions(scale, 17 * cycles + 5 * passes))
+        rows, common, top, spread = _adjustment(problem, last, scale, emphasis, images, moved, cycles)
         limit = epsilon(scale) ** -2 if scale.dtype == jnp.float64 else 1e8
-        scaling = Scaling(jnp.clip(scale * jnp.exp(change), 1 / limit, limit), top, passes + 1)
+        scaling = Scaling(
+            jnp.clip(scale * jnp.exp(problem.pool(rows) + jnp.where(problem.is_primal, 0, common)), 1 / limit, limit),
+            top,
+            passes + 1,
+        )
         return scaling, (cycles == 0) & ((passes == 0) | (spread > _PROBE_NOISE)) & (passes + 1 < _COLD_PASSES)
 
     start = Scaling(scale, jnp.zeros((), scale.dtype), jnp.int32(0))
     return jax.lax.while_loop(lambda carry: carry[1], one_pass, (start, jnp.bool_(True)))[0]
 
 
-def _adjustment(
-    problem: Inclusion, last: Step, s: Array, moved: Array, cycles: Array, passes: Array
-) -> tuple[Array, Array, Array]:
-    """The change in log s, the largest row norm of S·B′·S, and the spread of the norms' logarithms.
+def _by_side(problem: Inclusion, *values: Array, maxima: Sequence[Array] = ()) -> tuple[list[Array], ...]:
+    """The primal totals of some vectors, their dual totals, and the maxima of others."""
+    primal, count = problem.is_primal, len(values)
+    totals = tally([jnp.where(side, value, 0) for side in (primal, ~primal) for value in values], maxima)
+    return totals[:count], totals[count : 2 * count], totals[2 * count :]
 
-    As in Ruiz's method, each row moves towards the mean of its side, primal or dual. One common factor on the dual
-    side, the dual weight, sets the balance between the two.
+
+@one_kernel
+def _emphasis(problem: Inclusion, moved: Array) -> Array:
+    """Weights m that favour the entries with far to go, judged by how far each has moved in the scaled variables.
+
+    By Schur's test, levelling the rows of diag(m)⁻¹·S·B′·S·diag(m) keeps the norm of S·B′·S in check whatever m is. It
+    gives longer steps where m is large, at the cost of entries that are at rest.
     """
-    z, primal, cold = last.z, problem.is_primal, cycles == 0
-    has_dual = problem.primal < z.size
-    xi = s * probes.directions(z, 17 * cycles + 5 * passes)
-    _, images = probes.products(problem, problem.B, z, jnp.concatenate([xi * primal, xi * ~primal]) if has_dual else xi)
-    from_primal = s * probes.row_norms(images[:4])
-    from_dual = s * probes.row_norms(images[4:]) if has_dual else jnp.zeros_like(s)
+
+    def side_mean(values: Array) -> Array:
+        [primal], [dual], _ = _by_side(problem, values)
+        return jnp.where(problem.is_primal, primal / problem.primal, dual / max(1, values.size - problem.primal))
+
+    logs = 0.275 * jnp.log(0.02 + moved**2 / side_mean(moved**2))
+    logs = jnp.where(jnp.isfinite(logs), logs, 0)
+    return jnp.exp(logs - side_mean(logs))
+
+
+def _probe(problem: Inclusion, z: Array, xi: Array) -> tuple[Array, Array]:
+    """The products of B′ with the primal and with the dual part of some directions.
+
+    B1 joins primal entries alone, and B2 the two sides, so only B3 has to see the parts one at a time.
+    """
+    primal, none = problem.is_primal, jnp.zeros_like(xi)
+    if problem.primal == z.size:
+        return probes.products(problem, problem.B, z, xi)[1], none
+
+    def image(role: Role, directions: Array) -> Array:
+        return probes.products(problem, lambda z: problem.B(z, [role]), z, directions)[1]
+
+    B1, B2, B3 = image(Role.B1, xi), image(Role.B2, xi), image(Role.B3, jnp.concatenate([xi * primal, xi * ~primal]))
+    return jnp.where(primal, B1, B2) + B3[:4], jnp.where(primal, B2, 0) + B3[4:]
+
+
+class _Side(NamedTuple):
+    """Totals over the primal or the dual entries."""
+
+    rows: Array  # that are not 0
+    logs: Array  # of their norms
+    squares: Array  # of those logarithms
+    move: Array
+    force: Array
+    bend: Array
+
+    @property
+    def level(self) -> Array:
+        return ratio(self.logs, self.rows)
+
+    @property
+    def scatter(self) -> Array:
+        return jnp.abs(self.squares - self.level * self.logs)
+
+
+@one_kernel
+def _adjustment(
+    problem: Inclusion, last: Step, s: Array, m: Array, images: tuple[Array, Array], moved: Array, cycles: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The change in log s for each row and for the dual side, the largest row norm, and the norms' logarithmic spread.
+
+    As in Ruiz's method, each row moves towards the mean of its side, primal or dual.
+    """
+    z, is_primal, cold, age = last.z, problem.is_primal, cycles == 0, cycles.astype(s.dtype)
+    from_primal, from_dual = (s / m * probes.row_norms(image) for image in images)
     force = s * total(last.at_z, z)
     # Where a term is almost flat, its curvature would allow a step to anywhere. Its slope then limits the step.
-    least = primal * (from_dual == 0) * s * jnp.abs(force) / (_STRIDE * (1 + jnp.abs(z)))
+    least = is_primal * (from_dual == 0) * s * jnp.abs(force) / (_STRIDE * (1 + jnp.abs(z)))
     rows = jnp.maximum(jnp.hypot(from_primal, from_dual), least)
     seen = rows > 0
     logs = jnp.log(jnp.where(seen, rows, 1))
+    *sides, [top] = _by_side(problem, seen, logs, logs**2, (moved / s) ** 2, force**2, from_primal**2, maxima=[rows])
+    primal, dual = (_Side(*totals) for totals in sides)
 
-    # Each of these has a primal and a dual total.
-    values = (seen, logs, (moved / s) ** 2, force**2)
-    sums = [side * value for value in values for side in (primal, ~primal)]
-    *sums, squares, curvature, top = tally([*sums, logs**2, primal * from_primal**2], [rows])
-    counts, logs_sum, moves, forces = jnp.array(sums).reshape(4, 2)
-    levels = ratio(logs_sum, counts)
-    spread = jnp.sqrt(ratio(jnp.abs(squares - jnp.sum(levels * logs_sum)), jnp.sum(counts)))
-
-    age = cycles.astype(z.dtype)
-    excess = jnp.where(seen, logs - jnp.where(primal, levels[0], levels[1]), 0)
+    excess = jnp.where(seen, logs - jnp.where(is_primal, primal.level, dual.level), 0)
+    # Rows that differ by little more than the probes' noise are left nearly alone.
+    variance = jnp.where(is_primal, ratio(primal.scatter, primal.rows), ratio(dual.scatter, dual.rows))
+    excess *= jnp.maximum(1 - (_PROBE_NOISE / 2) ** 2 / jnp.maximum(variance, excess**2 / 9), 0)
     damped = jnp.clip(0.25 * excess, -1, 1) / (1 + (age / 15) ** 2)
     # A primal scale enters its row twice, through the curvature. A dual one enters once, so it can move all the way.
-    change = problem.pool(-jnp.where(cold, jnp.where(primal, excess / 2, excess), damped))
-    if has_dual:
-        # Dual steps cost the primal step nothing until the coupling is as strong as the curvature. The mean
-        # level caps the curvature, since a few steep rows of a pooled block would let the multipliers race ahead.
-        quotients = [curvature / problem.primal, moves[1] / moves[0], forces[0] / forces[1]]
-        bend, pull, push = jnp.log(jnp.array(quotients)) / 2
-        free = jnp.where(counts[1] > 0, jnp.minimum(bend, levels[0]) - levels[1], -jnp.inf)
-        guess = jnp.maximum(free + math.log(0.5), jnp.where(jnp.abs(push) < 20, push, -jnp.inf))
-        drift = jnp.clip(0.5 * jnp.where(jnp.isnan(pull), 0, pull), -1.5, 1.5)
-        drift = jnp.maximum(drift, jnp.minimum(free + math.log(0.2), 2)) / (1 + (age / 300) ** 2)
-        change += ~primal * jnp.where(cold, jnp.where(jnp.isfinite(guess), guess, 0), drift)
-    return change, top, spread
+    change = -jnp.where(cold, jnp.where(is_primal, excess / 2, excess), damped)
+    spread = jnp.sqrt(ratio(primal.scatter + dual.scatter, primal.rows + dual.rows))
+    return change, _dual_weight(primal, dual, problem.primal, age), top, spread
+
+
+def _dual_weight(primal: _Side, dual: _Side, size: int, age: Array) -> Array:
+    """The change in log s that is common to the dual side, and sets the balance between the two."""
+    bend, pull, push = (
+        jnp.log(q) / 2 for q in (primal.bend / size, dual.move / primal.move, primal.force / dual.force)
+    )
+    # Dual steps cost the primal step nothing until the coupling is as strong as the curvature. The mean
+    # level caps the curvature, since a few steep rows of a pooled block would let the multipliers race ahead.
+    free = jnp.where(dual.rows > 0, jnp.minimum(bend, primal.level) - dual.level, -jnp.inf)
+    guess = jnp.maximum(free + math.log(0.7), jnp.where(jnp.abs(push) < 20, push, -jnp.inf))
+    drift = jnp.clip(0.5 * jnp.where(jnp.isnan(pull), 0, pull), -1.5, 1.5)
+    drift = jnp.maximum(drift, jnp.minimum(free + math.log(0.4), 2)) / (1 + (age / 300) ** 2)
+    return jnp.where(age == 0, jnp.where(jnp.isfinite(guess), guess, 0), drift)

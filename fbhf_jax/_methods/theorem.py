@@ -14,12 +14,13 @@ from jax import Array
 
 from fbhf_jax._arrays import is_traced
 from fbhf_jax._core.control import select
-from fbhf_jax._core.inclusion import Inclusion, Role, Yardstick
-from fbhf_jax._core.method import Method, Move, Resume, positive_scalar
+from fbhf_jax._core.inclusion import Inclusion, Role
+from fbhf_jax._core.method import Evidence, Method, Move, Resume, positive_scalar
+from fbhf_jax._core.secants import Anchor
 from fbhf_jax._core.status import BETA, LIPSCHITZ
 from fbhf_jax._core.step import Search, Step
 from fbhf_jax._core.vectors import epsilon as rounding_unit
-from fbhf_jax._methods.constants import estimate_slope, secants
+from fbhf_jax._methods.constants import estimate_slope
 from fbhf_jax._struct import Struct, static
 
 _MARGIN = 1.01  # estimates approach 1/β and L from below
@@ -122,27 +123,24 @@ class _Theorem(Method):
         limit = jnp.minimum(jnp.log(rounding_unit(state.L) ** 2) / jnp.log(sigma), 1e5).astype(jnp.int32) + 1
         return Search(self._searched, first, sigma, limit, lambda gamma, k: gamma * k <= theta)
 
-    def _follow(self, problem: Inclusion, state: _State, last: Step, new: Step, sound: Array, blocked: Array) -> Move:
-        refuted, found = jnp.int32(0), secants(problem, last, new, 1.0)
+    def _follow(self, problem: Inclusion, state: _State, anchor: Anchor, new: Step, seen: Evidence) -> Move:
+        refuted, sound = jnp.int32(0), seen.sound
         updated = state._replace(free_step=jnp.minimum(2 * new.gamma, 1 / rounding_unit(new.z) ** 2))
         for role, name, given, code in (
             (Role.B1, "curvature", problem.beta, BETA),
             (Role.B2, "L", problem.L, LIPSCHITZ),
         ):
-            seen, used = getattr(found, name), getattr(state, name)
+            found, used = getattr(seen.secants, name), getattr(state, name)
             if self._bounded(problem, role) and given is None:
-                updated = updated._replace(**{name: jnp.where(seen > used, _MARGIN * seen, used)})
+                updated = updated._replace(**{name: jnp.where(found > used, _MARGIN * found, used)})
             elif self._bounded(problem, role):
-                refuted = jnp.where(sound & (seen > _REFUTED * used), code, refuted)
+                refuted = jnp.where(sound & (found > _REFUTED * used), code, refuted)
         # Where a domain is open, a step can end on its edge. Pull that point back towards the last good one.
         state = select(
             sound, updated._replace(retreat=jnp.ones_like(state.retreat)), state._replace(retreat=state.retreat / 2)
         )
-        z = jnp.where(sound, new.next, last.z + state.retreat * (last.next - last.z))
+        z = jnp.where(sound, new.next, anchor.z + state.retreat * (anchor.next - anchor.z))
         return Move(state, sound, z, refuted)
-
-    def _resume(self, last: Step, yardstick: Yardstick) -> Resume:
-        return Resume(last.z, jnp.zeros_like(last.gamma), jnp.ones_like(last.z), yardstick)
 
 
 class FourOperator(_Theorem):

@@ -1,0 +1,64 @@
+"""What a step shows of the problem's constants, at no cost in evaluations."""
+
+import collections
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fbhf_jax._core.inclusion import Inclusion, Role
+from fbhf_jax._core.step import Step, distance
+from fbhf_jax._core.vectors import epsilon, ratio, tally
+from fbhf_jax._struct import Struct
+
+
+class Anchor(Struct):
+    """The part of a kept step that later steps are compared with, and fall back on. Before any, `gamma` is 0."""
+
+    z: Array
+    next: Array
+    gamma: Array
+    B1: tuple[Array, ...]
+
+    @classmethod
+    def of(cls, problem: Inclusion, step: Step) -> "Anchor":
+        return cls(step.z, step.next, step.gamma, problem.pick(step.at_z, [Role.B1]))
+
+
+class Secants(NamedTuple):
+    """Lengths and slopes are in the metric."""
+
+    curvature: Array  # ‖ΔB1‖²/⟨ΔB1, Δz⟩ from the anchor, which 1/β must exceed
+    L: Array  # the slope of B2 between z and x
+    k: Array  # that of B3
+    both: Array  # that of B2 + B3
+    length: Array  # ‖z₊ − z‖
+    jumps: list[Array]  # each term's total change, and then 0 for the point; NaN or ∞ if not finite
+
+
+def secants(problem: Inclusion, anchor: Anchor, new: Step, D: Array | float) -> Secants:
+    """All in one pass over the vectors, in which an absent term costs nothing."""
+    z, move = new.z, new.z - anchor.z
+    # Each term is compared with its value at x, but B1, which may not be known there, with that at the anchor.
+    other = tuple(
+        anchor.B1[0] if term.role == Role.B1 else value for term, value in zip(problem.terms, new.at_x, strict=True)
+    )
+    bend, b2, b3 = (problem.true_change(new.at_z, other, [role], z) for role in Role)
+    squares = {"run": distance(z, new.x) ** 2 * (1 / D), "length": (new.next - z) ** 2 * (1 / D)}
+    squares |= {
+        role.name: D * change**2 for role, change in zip(Role, (bend, b2, b3), strict=True) if problem.has(role)
+    }
+    if problem.has(Role.B1):
+        # The padding keeps rounding, and a B1 that is not monotone, from driving the denominator to 0.
+        padding = 1e-3 * jnp.abs(move) + 16 * epsilon(z) * jnp.abs(z)
+        squares |= {"inner": bend * move, "padding": padding**2 * (1 / D)}
+    if problem.has(Role.B2) and problem.has(Role.B3):
+        squares["cross"] = 2 * D * b2 * b3
+    changes = [jnp.abs(a - b) for a, b in zip(new.at_z, other, strict=True)]
+    totals = tally([*squares.values(), *changes, 0 * (new.x + new.next)])
+    sums = collections.defaultdict(lambda: jnp.zeros((), z.dtype), zip(squares, totals, strict=False))
+
+    curvature = ratio(sums["B1"], jnp.abs(sums["inner"]) + jnp.sqrt(sums["B1"]) * jnp.sqrt(sums["padding"]))
+    rises = (sums["B2"], sums["B3"], jnp.abs(sums["B2"] + sums["B3"] + sums["cross"]))
+    L, k, both = (jnp.sqrt(ratio(rise, sums["run"])) for rise in rises)
+    return Secants(curvature, L, k, both, jnp.sqrt(sums["length"]), totals[len(squares) :])

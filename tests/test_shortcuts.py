@@ -1,0 +1,75 @@
+"""What the solver does only for speed must leave the results as they are."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import MATRIX_FREE
+from numpy.testing import assert_allclose
+
+import fbhf_jax as fbhf
+from fbhf_jax import prox
+from fbhf_jax._core import probes
+from fbhf_jax._core.kernels import one_kernel
+from fbhf_jax._core.vectors import tally
+from fbhf_jax._staging import stage
+
+RNG = np.random.default_rng(0)
+A, Q, T = (jnp.asarray(RNG.standard_normal(shape)) for shape in [(4, 3), (2, 4, 4), (2, 3, 4, 5)])
+
+PRODUCTS = {
+    "transpose": lambda x: A.T @ x,
+    "transpose-on-the-right": lambda x: x[:3] @ A.T,
+    "stack": lambda x: x @ Q @ x,
+    "einsum": lambda x: jnp.einsum("kij,i,j->k", Q, x, x),
+    "inner-axis": lambda x: jnp.tensordot(T, x, (2, 0)),
+    "permuted": lambda x: T.transpose(3, 0, 1, 2) @ x,
+    "of-the-variable": lambda x: jnp.outer(x, x[:3] ** 2).T @ x,
+}
+
+
+@pytest.mark.parametrize("product", PRODUCTS.values(), ids=PRODUCTS)
+def test_rewritten_products_keep_their_values_and_derivatives(product):
+    x = jnp.arange(1.0, 5.0)
+    staged = stage(product, x, name="e")
+    for transform in (lambda f: f, jax.jacrev):
+        assert_allclose(jax.jit(transform(lambda x: staged(x)))(x), transform(product)(x), rtol=1e-12, atol=1e-12)
+
+
+def test_a_transposed_matrix_is_read_as_it_is_stored():
+    program = stage(PRODUCTS["transpose"], jnp.ones(4), name="e").program.jaxpr
+    [product] = [eqn for eqn in program.eqns if eqn.primitive.name == "dot_general"]
+    assert product.invars[1] is program.invars[0]
+
+
+def test_one_kernel_survives_inputs_that_are_constant_or_optimised_away():
+    mask = np.arange(5000) < 7
+
+    def function(x, idle, flag):
+        return x, 1.5, tally([mask * x, jnp.where(False, idle, x)]), flag & False
+
+    x = jnp.arange(5000.0)
+    same, number, sums, flag = jax.jit(lambda x, idle: one_kernel(function)(x, idle, jnp.bool_(True)))(x, -x)
+    assert_allclose([same[9], number, *sums, flag], [9, 1.5, 21, 4999 * 2500, 0])
+
+
+@pytest.mark.parametrize("size", [5, 2**14 - 1, 2**14, 2**14 + 1])
+def test_probe_directions_have_unit_columns_at_any_size(size):
+    rows = jax.jit(probes.directions)(jnp.zeros(size), jnp.int32(300))
+    assert_allclose(np.sum(np.square(rows), axis=0), 1)
+
+
+def test_groups_of_very_different_scales_get_their_own_steps():
+    """Each group is a ridge problem with the closed form of group soft thresholding."""
+    curvature, target = np.logspace(-4, 4, 9), RNG.standard_normal((3, 9))
+    weight = curvature * np.linspace(0.1, 3, 9)
+    solution = fbhf.minimize(
+        np.zeros((3, 9)),
+        f=prox.GroupL2(weight, axis=0),
+        h=lambda x: jnp.sum(curvature * (x - target) ** 2) / 2,
+        method=MATRIX_FREE,
+        tol=1e-9,
+        max_iterations=300,
+    )
+    shrunk = target * np.maximum(1 - weight / curvature / np.linalg.norm(target, axis=0), 0)
+    assert_allclose(solution.x, shrunk, atol=1e-5)
