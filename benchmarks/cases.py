@@ -66,7 +66,7 @@ CASES = {
         {GENERAL: 10, "PyProximal": 1},
         accuracy=1e-4,
         time_limit=40,
-        max_iterations=4000,
+        max_iterations=5000,
         reference_tol=1e-6,
     ),
     "small": Case(
