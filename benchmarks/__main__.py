@@ -61,9 +61,7 @@ def _parser():
     add("--peers", nargs="*", choices=PEERS, default=list(PEERS), metavar="NAME", help=f"of: {', '.join(PEERS)}")
     add("--seed", type=int, default=0)
     add("--time-limit", type=seconds, help="seconds for each solve by a peer (default: 20 to 40, and 2 if quick)")
-    add(
-        "--cap", type=_positive(int), default=600, help="table1: iterations with the published constants (%(default)s)"
-    )
+    add("--cap", type=_positive(int), default=600, help="table1: iterations with the published constants (%(default)s)")
     add("--budget", type=seconds, default=5, help="table1: Ipopt's seconds at a size, past one solve (%(default)s)")
     add("--json", type=Path, metavar="FILE", help="save the results here after every measurement")
     add("--plot", type=Path, metavar="FILE", help="draw the comparison, in the format of the file's suffix")
