@@ -47,7 +47,7 @@ def _call(traced: core.ClosedJaxpr) -> list[Any]:
     outputs = list(dict.fromkeys(v for v in jaxpr.outvars if not isinstance(v, core.Literal) and v not in known))
     body = jaxpr.replace(constvars=inputs, outvars=outputs)
 
-    plain, barrier = functools.partial(jax.core.eval_jaxpr, body), jax.lax.optimization_barrier
+    plain, barrier = jax.jit(functools.partial(jax.core.eval_jaxpr, body)), jax.lax.optimization_barrier
 
     def marked(values: list[Any]) -> list[Any]:
         # The emitter aborts on an input that XLA has optimised away. So every input is an output too, and the

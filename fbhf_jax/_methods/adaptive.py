@@ -21,6 +21,8 @@ from fbhf_jax._methods.anderson import Anderson
 from fbhf_jax._methods.scaling import Scaling, rescale
 from fbhf_jax._struct import Struct, static
 
+_BRISK = 0.94  # steps that lower the residual by this factor on average need no help from Newton's method
+
 
 class _Cycle(Struct):
     """A run of steps in one metric, during which γ does not grow."""
@@ -43,6 +45,7 @@ class _State(Struct):
     chained: Array  # whether the next start follows from the last step, in the same metric
     anderson: Anderson | None
     cycle: _Cycle
+    first_residual: Array  # of the whole solve
     newton_at: Array  # the iteration from which the next Newton attempt is due
 
 
@@ -102,6 +105,7 @@ class Adaptive(Method):
             chained=no,
             anderson=Anderson.empty(min(self.memory, z.size), z) if self.memory else None,
             cycle=_Cycle(jnp.int32(start.gamma > 0), z, jnp.int32(0), zero, zero, zero, zero),
+            first_residual=zero,
             newton_at=jnp.int32(newton.first_attempt(z.size)),
         )
         return state, jnp.asarray(self.initial_step is None or self.initial_step > 0), jnp.zeros(len(Role), jnp.int32)
@@ -109,7 +113,8 @@ class Adaptive(Method):
     def _review(self, problem: Inclusion, state: _State, last: Step, z: Array, k: Array, live: Array) -> Review:
         calls, proposed = jnp.int32(0), None
         if z.size <= self.newton_size and problem.differentiable:
-            proposed = live & (k >= state.newton_at) & (last.gamma > 0)
+            brisk = state.residual <= state.first_residual * _BRISK ** k.astype(z.dtype)
+            proposed = live & (k >= state.newton_at) & (last.gamma > 0) & ~brisk
             z, calls = when(proposed, lambda: newton.propose(problem, last, proposed * k), (z, calls))
             state = select(proposed, state._replace(guessed=proposed, chained=~proposed, newton_at=2 * k), state)
             live &= ~proposed
@@ -184,6 +189,7 @@ class Adaptive(Method):
             gamma=jnp.where(edge, state.gamma, gamma),
             caution=jnp.minimum(caution, 1),
             residual=jnp.where(keep, size, state.residual),
+            first_residual=jnp.where(keep & (state.first_residual == 0), size, state.first_residual),
             guessed=steady,
             chained=keep | state.guessed,
             cycle=select(keep, cycle, state.cycle),
