@@ -14,7 +14,8 @@ _POWER_ITERATIONS = 200
 def estimate_slope(problem: Inclusion, role: Role, z: Array) -> tuple[Array, Array]:
     """The largest ‖Jd‖/‖d‖ in a power iteration on the role's Jacobian J at z, and the number of products.
 
-    This tends to ‖J‖ for a symmetric or skew J, which covers gradients and saddle terms.
+    This tends to ‖J‖ for a symmetric or skew J, which covers gradients and saddle terms. Unlike `linear.norm` it
+    needs no adjoint, which a term without derivatives lacks.
     """
 
     def multiply(carry: tuple) -> tuple:
