@@ -56,6 +56,8 @@ def _read_argument(value: Any) -> Any:
     """Containers that JAX cannot compute with become ones that it can. Integers stay, since they may be indices."""
     if scipy.sparse.issparse(value):
         return Operator(value)
+    if isinstance(value, np.float64):  # shares a compilation with Python's floats
+        return float(value)
     if is_number_list(value) or isinstance(value, np.matrix) or hasattr(value, "to_numpy"):
         try:
             value = np.asarray(value)
