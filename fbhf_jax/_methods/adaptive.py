@@ -34,6 +34,7 @@ class _Cycle(Struct):
     L: Array  # the most that B2 has added to the slope of B3
     k: Array  # the largest slope of B3
     curvature: Array  # the largest 1/β
+    brief: Array  # whether it lasts one block only, because the dual weight is still far from its place
 
 
 class _State(Struct):
@@ -104,7 +105,7 @@ class Adaptive(Method):
             guessed=no,
             chained=no,
             anderson=Anderson.empty(min(self.memory, z.size), z) if self.memory else None,
-            cycle=_Cycle(jnp.int32(start.gamma > 0), z, jnp.int32(0), zero, zero, zero, zero),
+            cycle=_Cycle(jnp.int32(start.gamma > 0), z, jnp.int32(0), zero, zero, zero, zero, no),
             first_residual=zero,
             newton_at=jnp.int32(newton.first_attempt(z.size)),
         )
@@ -123,14 +124,15 @@ class Adaptive(Method):
         over = (state.residual <= 0.3 * cycle.first_residual) | (age >= jnp.minimum(400, 0.36 * k))
         allowed = 0.95 * _longest_step(cycle.L + cycle.k, cycle.curvature)
         over |= allowed > 8 * state.gamma
-        ends = settle(live & ((cycle.number == 0) | (over & (age >= 20))))
+        ends = settle(live & ((cycle.number == 0) | (over & (age >= 20)) | (cycle.brief & (age >= 8))))
 
         def restart() -> tuple[Any, ...]:
             scaling = rescale(problem, last, state.scale, last.z - cycle.z, cycle.number)
             gamma = jnp.clip(allowed, state.gamma, 8 * state.gamma)
             gamma = jnp.where(cycle.number == 0, self._first_step(problem, scaling), gamma)
             zero = jnp.zeros_like(gamma)
-            fresh = _Cycle(cycle.number + 1, last.z, k, zero, zero, zero, zero)
+            brief = (k < 100) & (jnp.abs(scaling.shift) > 0.5)
+            fresh = _Cycle(cycle.number + 1, last.z, k, zero, zero, zero, zero, brief)
             return scaling.scale, gamma, fresh, last.next, calls + scaling.passes
 
         scale, gamma, cycle, z, calls = when(ends, restart, (state.scale, state.gamma, cycle, z, calls))

@@ -23,6 +23,7 @@ class Scaling(NamedTuple):
     scale: Array
     top: Array  # the largest row norm of S·B′·S
     passes: Array
+    shift: Array  # the last change in the logarithm of the dual weight
 
 
 def rescale(problem: Inclusion, last: Step, scale: Array, moved: Array, cycles: Array) -> Scaling:
@@ -34,18 +35,16 @@ def rescale(problem: Inclusion, last: Step, scale: Array, moved: Array, cycles: 
     emphasis = _emphasis(problem, moved / scale)
 
     def one_pass(carry: tuple[Scaling, Array]) -> tuple[Scaling, Array]:
-        (scale, _, passes), _ = carry
+        (scale, _, passes, _), _ = carry
         images = _probe(problem, last.z, emphasis * scale * probes.directions(scale, 17 * cycles + 5 * passes))
-        rows, common, top, spread = _adjustment(problem, last, scale, emphasis, images, moved, cycles)
+        rows, shift, top, spread = _adjustment(problem, last, scale, emphasis, images, moved, cycles)
         limit = epsilon(scale) ** -2 if scale.dtype == jnp.float64 else 1e8
-        scaling = Scaling(
-            jnp.clip(scale * jnp.exp(problem.pool(rows) + jnp.where(problem.is_primal, 0, common)), 1 / limit, limit),
-            top,
-            passes + 1,
-        )
+        change = problem.pool(rows) + jnp.where(problem.is_primal, 0, shift)
+        scaling = Scaling(jnp.clip(scale * jnp.exp(change), 1 / limit, limit), top, passes + 1, shift)
         return scaling, (cycles == 0) & ((passes == 0) | (spread > _PROBE_NOISE)) & (passes + 1 < _COLD_PASSES)
 
-    start = Scaling(scale, jnp.zeros((), scale.dtype), jnp.int32(0))
+    zero = jnp.zeros((), scale.dtype)
+    start = Scaling(scale, zero, jnp.int32(0), zero)
     return jax.lax.while_loop(lambda carry: carry[1], one_pass, (start, jnp.bool_(True)))[0]
 
 
