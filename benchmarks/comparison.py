@@ -26,7 +26,13 @@ def ours(case, data):
         return case.module.solve(data, tol=tol, max_iterations=case.max_iterations)
 
     on_device = jax.block_until_ready(jax.device_put(data))
-    program, compile_seconds = common.compiled(fbhf.batch(solve, (0, None)) if case.sample else solve, on_device, 1.0)
+    if case.sample:
+        # Outside `jit`, as users call it, a batch uses every core. A loose first call compiles it.
+        program = fbhf.batch(solve, (0, None))
+        first, second = (common.timed(program, on_device, 1.0)[1] for _ in range(2))
+        compile_seconds = first - second
+    else:
+        program, compile_seconds = common.compiled(solve, on_device, 1.0)
     reference, seconds = common.timed(program, on_device, case.reference_tol)
     judge = Judge.from_solution(case, data, reference)
     # Where the reference solve is the long one at the default tolerance, it is not run twice.
