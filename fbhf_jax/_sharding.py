@@ -27,6 +27,18 @@ def automatically(function: Callable[..., Any], *args: PyTree, result: Partition
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=result or PartitionSpec())(*args)
 
 
+def replicated(tree: PyTree) -> PyTree:
+    """Keep whole copies on every device. Left alone, XLA shards the solver's vectors, and compiles for minutes."""
+
+    def whole(leaf: Any) -> Any:
+        mesh = jax.typeof(leaf).sharding.mesh
+        if mesh.size <= 1 or not mesh.are_all_axes_auto:
+            return leaf
+        return jax.lax.with_sharding_constraint(leaf, jax.NamedSharding(mesh, PartitionSpec()))
+
+    return jax.tree.map(whole, tree)
+
+
 def explicitly(function: Callable[..., Any], mesh: AbstractMesh | None, types: list[Any], *args: Any) -> Any:
     """Call a function that was traced on this mesh, for arguments of these types, from inside `automatically`."""
     if mesh is None or jax.sharding.get_abstract_mesh().explicit_axes or jax.sharding.get_abstract_mesh().empty:

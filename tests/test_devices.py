@@ -129,7 +129,7 @@ def main(address, count, index):
         mesh = jax.make_mesh((4,), ("rows",), (automatic,))
         check_any_length_and_its_gradient(mesh, [8, 5])
         check_a_batch_of_solves(mesh, fbhf.FBHF())
-        check_a_large_problem(mesh, fbhf.FBHF(), differentiate=False)
+        check_a_large_problem(mesh, MATRIX_FREE, differentiate=False)
         return
     check_any_length_and_its_gradient(jax.make_mesh((2, 2), ("a", "b"), (automatic, explicit)), [0, 1, 8, 133])
     mesh = jax.make_mesh((4,), ("rows",), (explicit,))

@@ -23,7 +23,7 @@ from fbhf_jax._core.solution import Certificate, Evaluations, Solution
 from fbhf_jax._core.status import ConvergenceWarning, Status
 from fbhf_jax._frontends.inputs import read_constant
 from fbhf_jax._methods.adaptive import Adaptive
-from fbhf_jax._sharding import automatically
+from fbhf_jax._sharding import automatically, replicated
 from fbhf_jax._struct import PyTree
 
 _TOLERANCE = {np.dtype("float64"): 1e-6, np.dtype("float32"): 1e-4}
@@ -117,7 +117,7 @@ def _run(
         limit = jnp.minimum(options.max_iterations, 2**30).astype(jnp.int32)
         inputs = jax.lax.stop_gradient((problem, method, options._replace(max_iterations=limit), start))
         watchers = [Recorder.empty(history, z0.dtype) if history else None, Meter.new(inputs[2]) if bar else None]
-        progress, report, (recorder, meter) = driver.run(*inputs, watchers)
+        progress, report, (recorder, meter) = replicated(driver.run(*inputs, watchers))
     if meter:
         meter.close(progress, report)
     status = progress.status
