@@ -27,16 +27,15 @@ def automatically(function: Callable[..., Any], *args: PyTree, result: Partition
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=result or PartitionSpec())(*args)
 
 
-def replicated(tree: PyTree) -> PyTree:
-    """Keep whole copies on every device. Left alone, XLA shards the solver's vectors, and compiles for minutes."""
+def automatic_mesh(tree: PyTree) -> AbstractMesh | None:
+    """The mesh of several devices on which XLA is free to place the tree's arrays, if there is one."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return next((mesh for mesh in meshes if mesh.size > 1 and mesh.are_all_axes_auto), None)
 
-    def whole(leaf: Any) -> Any:
-        mesh = jax.typeof(leaf).sharding.mesh
-        if mesh.size <= 1 or not mesh.are_all_axes_auto:
-            return leaf
-        return jax.lax.with_sharding_constraint(leaf, jax.NamedSharding(mesh, PartitionSpec()))
 
-    return jax.tree.map(whole, tree)
+def replicated(tree: PyTree, mesh: AbstractMesh | None) -> PyTree:
+    """The tree, with a whole copy on every device of the mesh."""
+    return tree if mesh is None else jax.lax.with_sharding_constraint(tree, jax.NamedSharding(mesh, PartitionSpec()))
 
 
 def explicitly(function: Callable[..., Any], mesh: AbstractMesh | None, types: list[Any], *args: Any) -> Any:

@@ -117,7 +117,8 @@ def check_a_large_problem(mesh, method, differentiate):
     hlo = program.as_text()
     sizes = {math.prod(map(int, shape.split(","))) for shape in re.findall(r"f64\[([\d,]+)\]", hlo)}
     assert A.size // 4 in sizes and max(sizes) < M.size // 2
-    assert re.search(COLLECTIVE, inside_loops(hlo))
+    # The vectors are whole on every device, so the loops only gather and add up the products.
+    assert {kind for kind, _ in re.findall(COLLECTIVE, inside_loops(hlo))} == {"all-gather", "all-reduce"}
 
 
 def main(address, count, index):

@@ -13,16 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbhf_jax._sharding import replicated
 from fbhf_jax._struct import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """How a pytree of arrays lies in one vector."""
+    """How a pytree of arrays lies in one vector, of which every device of the `mesh` has a copy."""
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtype: Any
+    # Left alone, XLA would shard the vector like the matrices, and communicate in every line of the solver.
+    mesh: Any = None
 
     @classmethod
     def of(cls, tree: PyTree, dtype: Any) -> "Layout":
@@ -41,7 +44,7 @@ class Layout:
         """The tree as a vector. Its leaves are broadcast to their shapes."""
         leaves = zip(jax.tree.leaves(tree), self.shapes, strict=True)
         pieces = [jnp.broadcast_to(jnp.asarray(leaf, self.dtype), shape).ravel() for leaf, shape in leaves]
-        return jnp.concatenate(pieces) if pieces else jnp.zeros(0, self.dtype)
+        return jnp.concatenate(replicated(pieces, self.mesh)) if pieces else jnp.zeros(0, self.dtype)
 
     def unflatten(self, vector: Array) -> PyTree:
         chex.assert_shape(vector, (self.size,))
@@ -49,7 +52,7 @@ class Layout:
         for shape in self.shapes:
             leaves.append(vector[start : start + math.prod(shape)].reshape(shape))
             start += math.prod(shape)
-        return self.structure.unflatten(leaves)
+        return self.structure.unflatten(replicated(leaves, self.mesh))
 
 
 def first_entry(leaves: list[Array]) -> Array:

@@ -1,5 +1,6 @@
 """From a stated inclusion and the user's options to a `Solution`."""
 
+import dataclasses
 import functools
 import numbers
 import warnings
@@ -23,7 +24,7 @@ from fbhf_jax._core.solution import Certificate, Evaluations, Solution
 from fbhf_jax._core.status import ConvergenceWarning, Status
 from fbhf_jax._frontends.inputs import read_constant
 from fbhf_jax._methods.adaptive import Adaptive
-from fbhf_jax._sharding import automatically, replicated
+from fbhf_jax._sharding import automatic_mesh, automatically
 from fbhf_jax._struct import PyTree
 
 _TOLERANCE = {np.dtype("float64"): 1e-6, np.dtype("float32"): 1e-4}
@@ -106,6 +107,7 @@ def _solve(
 def _run(
     problem: Inclusion, method: Method, options: Options, x0: PyTree, warm: Any, history: int, bar: bool
 ) -> Solution:
+    problem = problem._replace(layout=dataclasses.replace(problem.layout, mesh=automatic_mesh((problem, x0))))
     with jax.default_matmul_precision("highest"):
         z0 = problem.pack(x0)
         zero = jnp.zeros((), z0.dtype)
@@ -117,7 +119,7 @@ def _run(
         limit = jnp.minimum(options.max_iterations, 2**30).astype(jnp.int32)
         inputs = jax.lax.stop_gradient((problem, method, options._replace(max_iterations=limit), start))
         watchers = [Recorder.empty(history, z0.dtype) if history else None, Meter.new(inputs[2]) if bar else None]
-        progress, report, (recorder, meter) = replicated(driver.run(*inputs, watchers))
+        progress, report, (recorder, meter) = driver.run(*inputs, watchers)
     if meter:
         meter.close(progress, report)
     status = progress.status
