@@ -35,7 +35,10 @@ def automatic_mesh(tree: PyTree) -> AbstractMesh | None:
 
 def replicated(tree: PyTree, mesh: AbstractMesh | None) -> PyTree:
     """The tree, with a whole copy on every device of the mesh."""
-    return tree if mesh is None else jax.lax.with_sharding_constraint(tree, jax.NamedSharding(mesh, PartitionSpec()))
+    if mesh is None:
+        return tree
+    # Without the barrier, XLA may make a product whole by gathering its matrix.
+    return jax.lax.with_sharding_constraint(jax.lax.optimization_barrier(tree), jax.NamedSharding(mesh, PartitionSpec()))
 
 
 def explicitly(function: Callable[..., Any], mesh: AbstractMesh | None, types: list[Any], *args: Any) -> Any:
