@@ -1,14 +1,19 @@
-"""Models as users write them, with default options, against Clarabel.
+"""Models as users write them, with default options, against Clarabel or SLSQP.
 
-Each test compiles one solve, with the data as arguments, and runs it on three seeds.
+Each test compiles one solve, with the data as arguments, and runs it on several sets of them.
 """
+
+import itertools
 
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
+import scipy.optimize
 import scipy.signal
 import scipy.sparse
+from numpy.testing import assert_allclose
 
 import fbhf_jax as fbhf
 from fbhf_jax import linear, prox
@@ -312,3 +317,40 @@ def test_matrix_game():
         assert_close(first @ payoff @ second, optimum)
         assert_close(first, x.value)
         assert_close(second, replies.dual_value)
+
+
+def test_a_rendezvous_in_metres_is_solved_in_float32():
+    """Positions of 1,000 m put rounding errors right at the tolerance, where further steps only wander."""
+    rate, steps, weights = 0.0011, 30, np.array([1e-3, 1e-3, 10, 10])
+    flow = np.eye(6, k=2) * [0, 0, 1, 1, 1 / 500, 1 / 500]
+    flow[2:4, :4] = [[3 * rate**2, 0, 0, 2 * rate], [0, 0, -2 * rate, 0]]
+    A, B = np.split(scipy.linalg.expm(20 * flow)[:4], [4], axis=1)
+
+    def plan(start):
+        return fbhf.minimize(
+            {"s": jnp.zeros((steps + 1, 4)), "u": jnp.zeros((steps, 2))},
+            g=[prox.Equal(0), prox.Equal(start)],
+            M=[lambda z: z["s"][1:] - z["s"][:-1] @ A.T - z["u"] @ B.T, lambda z: z["s"][0]],
+            h=lambda z: jnp.sum(weights * z["s"] ** 2) + jnp.sum(z["u"] ** 2),
+            e=lambda z: [jnp.sum(z["u"] ** 2, axis=1) - 25, jnp.sum(z["s"][-1, :2] ** 2) - 25],
+            max_iterations=5000,
+        )
+
+    starts = np.array([[100, -distance, 0, 0] for distance in (800, 900, 1000, 1400)], float)
+    with jax.enable_x64(False):
+        solutions = fbhf.batch(plan)(starts)
+    assert np.all(solutions.success)
+
+    def states(u):
+        return np.array([*itertools.accumulate(u.reshape(-1, 2), lambda s, u: A @ s + B @ u, initial=starts[0])])
+
+    def slack(u):
+        return 25 - np.append(np.sum(u.reshape(-1, 2) ** 2, axis=1), np.sum(states(u)[-1, :2] ** 2))
+
+    best = scipy.optimize.minimize(
+        lambda u: (np.sum(weights * states(u) ** 2) + u @ u) / 1e3,
+        np.zeros(2 * steps),
+        method="SLSQP",
+        constraints={"type": "ineq", "fun": slack},
+    )
+    assert_allclose(np.asarray(solutions.objective)[0], 1e3 * best.fun, rtol=1e-4)

@@ -31,7 +31,7 @@ _ADVICE = {
     Status.SOLVED: "The optimality conditions hold to the tolerance.",
     Status.ITERATION_LIMIT: (
         "The tolerance was not met in time. Raise `max_iterations` or continue with `warm_start`, or loosen `tol`. "
-        "If the residual is not falling, check that the problem is convex and has a solution."
+        "If the residual is not falling, {precision}, and check that the problem is convex and has a solution."
     ),
     Status.SMALL_STEP: (
         'The iterates stopped moving, as `stop="step"` asks, but the residual is above `tol`. '

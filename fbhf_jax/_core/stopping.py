@@ -40,6 +40,7 @@ class Report(Struct):
     yardstick: Yardstick
     best: Array  # the lowest residual so far
     best_iteration: Array
+    best_is_noise: Array  # whether rounding errors explain it
     surveyed: Array  # the lowest residual up to the last survey, and at most 1
     promising: Array  # whether the point should be checked again, with a survey, before any further step
     survey: Survey
@@ -52,7 +53,7 @@ class Report(Struct):
         objective = unknown if problem.symmetric else None
         point = Point(z, start.at_z, none, none, none, none, zero, yardstick, objective, unknown, zero, no)
         survey = Survey(point, Sizes(none, none), count, jnp.int32(RUNNING), none, jnp.int32(RESOLVENT))
-        return cls(z, objective, unknown, unknown, yardstick, unknown, count, zero + 1, no, survey)
+        return cls(z, objective, unknown, unknown, yardstick, unknown, count, no, zero + 1, no, survey)
 
 
 def _survey(problem: Inclusion, point: Point, earlier: Point, far: Array, iteration: Array) -> Survey:
@@ -120,11 +121,15 @@ def _conclude(
 
     found = report._replace(z=point.z, objective=point.objective, violation=point.violation, residual=error.value)
     report = select(point.finite & (progress.kept | passes | (error.value < report.residual)), found, report)
-    report = select(error.value < 0.9 * report.best, report._replace(best=error.value, best_iteration=k), report)
-    stagnant = fresh & (k >= 1.5 * report.best_iteration + 100)
     at_noise, frozen = error.value <= 30 * error.noise, error.mobility <= max(100 * eps, eps**0.75)
+    record = report._replace(best=error.value, best_iteration=k, best_is_noise=at_noise)
+    report = select(error.value < 0.9 * report.best, record, report)
+    # Steps taken on noise can lead away from the solution again, so such a solve is not given long.
+    resting = report.best_is_noise & (k >= report.best_iteration + 50)
+    stagnant = fresh & (k >= 1.5 * report.best_iteration + 100)
     # Only a solve that has done its best gets the full allowance for rounding. Its point is then checked again.
-    easing = stagnant & (point.yardstick.eased == 0) & (at_noise | frozen | (point.extent <= 100 * eps))
+    done_its_best = resting | (stagnant & (at_noise | frozen | (point.extent <= 100 * eps)))
+    easing = done_its_best & (point.yardstick.eased == 0) & point.finite
     yardstick = point.yardstick._replace(eased=point.yardstick.eased + easing)
     # Until the first survey the sizes are 0, which makes the residual too strict. The usual test stands in for it.
     hopeful = passes | ((survey.iteration == 0) & (error.usual <= options.tol))
@@ -144,7 +149,7 @@ def _conclude(
         .end((survey.verdict == Status.UNBOUNDED) & feasible, Status.UNBOUNDED)
         .end(survey.verdict == Status.INFEASIBLE, Status.INFEASIBLE)
         .end(paused, Status.SMALL_STEP)
-        .end(stagnant & (at_noise | (frozen & (report.best <= eps**0.25))), Status.STALLED)
+        .end(stagnant & (at_noise | resting | (frozen & (report.best <= eps**0.25))), Status.STALLED)
     )
     stuck = stagnant & frozen & (k >= 1.5 * report.best_iteration + 400)
     progress = _give_up(progress, stuck | progress.failed).end(ending, Status.ITERATION_LIMIT)

@@ -14,7 +14,7 @@ from fbhf_jax._core.inclusion import Inclusion, Role
 from fbhf_jax._core.kernels import one_kernel
 from fbhf_jax._core.method import Evidence, Method, Move, Resume, Review, positive_scalar
 from fbhf_jax._core.secants import Anchor
-from fbhf_jax._core.step import Search, Step
+from fbhf_jax._core.step import Search, Step, distance
 from fbhf_jax._core.vectors import tally
 from fbhf_jax._methods import newton
 from fbhf_jax._methods.anderson import Anderson
@@ -127,7 +127,7 @@ class Adaptive(Method):
         ends = settle(live & ((cycle.number == 0) | (over & (age >= 20)) | (cycle.brief & (age >= 8))))
 
         def restart() -> tuple[Any, ...]:
-            scaling = rescale(problem, last, state.scale, last.z - cycle.z, cycle.number)
+            scaling = rescale(problem, last, state.scale, distance(last.z, cycle.z), cycle.number)
             gamma = jnp.clip(allowed, state.gamma, 8 * state.gamma)
             gamma = jnp.where(cycle.number == 0, self._first_step(problem, scaling), gamma)
             zero = jnp.zeros_like(gamma)
