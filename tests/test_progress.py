@@ -63,7 +63,7 @@ def test_a_bar_for_each_call_and_a_history_of_one_record(bars):
     lines = repr(solution._replace(x=np.array([6.0, 8.0]), u={"a": np.ones((2, 3))}, v=np.arange(7.0))).splitlines()
     assert lines[0].startswith("SOLVED") and [line.split(maxsplit=1) for line in lines[-3:]] == [
         ["x", "[6, 8]"],
-        ["u", "shapes {'a': (2, 3)}"],
+        ["u['a']", "shape (2, 3)"],
         ["v", "[0, 1, 2, 3, 4, ...] (7 entries)"],
     ]
 

@@ -1,7 +1,6 @@
 """What a solve returns."""
 
 import collections
-import textwrap
 from typing import NamedTuple
 
 import jax
@@ -94,19 +93,19 @@ class Solution(Struct):
                 digits = ".2g" if name in ("violation", "residual") else ".8g"
                 low, high = (format(bound(np.asarray(value)), digits) for bound in (np.min, np.max))
                 rows.append(f"  {name:<11}{low}" + (f" to {high}" if low != high else ""))
+        rows.append(f"  {'precision':<11}{self.residual.dtype}")
         for name in ("x", "u", "v"):
-            if (value := getattr(self, name)) is not None:
-                rows.append(f"  {name:<11}{_glimpse(value)}")
+            leaves = jax.tree.leaves_with_path(getattr(self, name))
+            rows += [f"  {name + jax.tree_util.keystr(path):<10} {_glimpse(leaf)}" for path, leaf in leaves[:_SHOWN]]
+            rows += [f"  and {len(leaves) - _SHOWN} more parts of {name}"] * (len(leaves) > _SHOWN)
         return "\n".join(rows)
 
 
-def _glimpse(tree: PyTree) -> str:
-    """One line: the first entries of a vector, or else shapes."""
-    if not isinstance(tree, Array | np.ndarray | np.generic):
-        return textwrap.shorten(f"shapes {jax.tree.map(np.shape, tree)}", 80, placeholder=" ...")
-    if tree.ndim > 1:
-        return f"shape {tree.shape}"
-    entries = ", ".join(format(entry, ".6g") for entry in np.ravel(tree)[:_SHOWN])
-    if tree.ndim == 0:
+def _glimpse(array: Array) -> str:
+    """One line: the first entries of a vector, or else the shape."""
+    if array.ndim > 1:
+        return f"shape {array.shape}"
+    entries = ", ".join(format(entry, ".6g") for entry in np.ravel(array)[:_SHOWN])
+    if array.ndim == 0:
         return entries
-    return f"[{entries}]" if tree.size <= _SHOWN else f"[{entries}, ...] ({tree.size} entries)"
+    return f"[{entries}]" if array.size <= _SHOWN else f"[{entries}, ...] ({array.size} entries)"

@@ -71,10 +71,11 @@ def _read_argument(value: Any) -> Any:
 def stage_with_args(function: Any, like: PyTree, args: Any, name: str) -> Staged:
     """Stage `function(x, *args)`, with its output made a tree of arrays of the variable's type."""
     if not callable(function) or isinstance(function, prox.Function):
-        raise TypeError(
-            f"`{name}` must be a smooth JAX function, not {type(function).__name__}. "
-            "Terms from `fbhf_jax.prox` go in `f`, `g` or `A`."
-        )
+        joined = "[first(x), second(x)]" if name == "e" else "first(x) + second(x)"
+        cure = "Terms from `fbhf_jax.prox` go in `f`, `g` or `A`."
+        if isinstance(function, list | tuple):
+            cure = f"Join several in one, as `lambda x: {joined}`."
+        raise TypeError(f"`{name}` must be a smooth JAX function, not {type(function).__name__}. {cure}")
     dtype = jax.tree.leaves(like)[0].dtype
     args = args if isinstance(args, tuple) else (args,)
     leaves, structure = jax.tree.flatten(args, is_leaf=is_number_list)
