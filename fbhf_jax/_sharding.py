@@ -37,8 +37,9 @@ def replicated(tree: PyTree, mesh: AbstractMesh | None) -> PyTree:
     """The tree, with a whole copy on every device of the mesh."""
     if mesh is None:
         return tree
-    # Without the barrier, XLA may make a product whole by gathering its matrix.
-    return jax.lax.with_sharding_constraint(jax.lax.optimization_barrier(tree), jax.NamedSharding(mesh, PartitionSpec()))
+    # Without the barriers, XLA may make a product whole by gathering its matrix. The second serves reverse mode.
+    barrier, whole = jax.lax.optimization_barrier, jax.NamedSharding(mesh, PartitionSpec())
+    return barrier(jax.lax.with_sharding_constraint(barrier(tree), whole))
 
 
 def explicitly(function: Callable[..., Any], mesh: AbstractMesh | None, types: list[Any], *args: Any) -> Any:
