@@ -64,29 +64,6 @@ def distance(z: Array, x: Array) -> Array:
     return jnp.abs(z - x) + 4 * epsilon(z) * jnp.abs(z)
 
 
-@one_kernel
-def _test(
-    problem: Inclusion,
-    search: Search,
-    z: Array,
-    at_z: Values,
-    gamma: Array,
-    x: Array,
-    at_x: Values,
-    trials: Array,
-    undefined: list[Array],
-) -> tuple[Array, Array, Array, list[Array]]:
-    """The trials so far, whether the search is over, whether this trial is accepted, and the terms found not finite."""
-    D, change = search.metric, problem.true_change(at_z, at_x, search.searched, z)
-    # These sums are 0, or NaN if a value is not finite.
-    tests = [0 * value for value in (total(at_z, z), *problem.pick(at_x, search.searched))]
-    rise, run, hopeless, *broken = tally([D * change**2, distance(z, x) ** 2 / D, *tests])
-    # A NaN or infinite slope fails every comparison, and so rejects the trial.
-    accepted = search.accepts(gamma, jnp.sqrt(ratio(rise, run)))
-    undefined = [before | jnp.isnan(now) for before, now in zip(undefined, broken, strict=True)]
-    return trials + 1, accepted | jnp.isnan(hopeless), accepted, undefined
-
-
 def take_step(problem: Inclusion, z: Array, search: Search) -> Outcome:
     """B1 is evaluated once, B2 twice, and only the searched terms and the resolvent inside the search."""
     D = search.metric
@@ -98,11 +75,23 @@ def take_step(problem: Inclusion, z: Array, search: Search) -> Outcome:
         x = problem.resolvent(w, gamma * D)
         return w, x, problem.reevaluate(x, search.searched, at_z)
 
+    @one_kernel
+    def test(gamma: Array, x: Array, at_x: Values, undefined: list[Array]) -> tuple[Array, Array, list[Array]]:
+        """Whether the search is over, whether the trial is accepted, and the terms found not finite so far."""
+        change = problem.true_change(at_z, at_x, search.searched, z)
+        # These sums are 0, or NaN if a value is not finite.
+        zeros = [0 * value for value in (Bz, *problem.pick(at_x, search.searched))]
+        rise, run, hopeless, *broken = tally([D * change**2, distance(z, x) ** 2 / D, *zeros])
+        # A NaN or infinite slope fails every comparison, and so rejects the trial.
+        accepted = search.accepts(gamma, jnp.sqrt(ratio(rise, run)))
+        undefined = [before | jnp.isnan(now) for before, now in zip(undefined, broken, strict=True)]
+        return accepted | jnp.isnan(hopeless), accepted, undefined
+
     def backtrack(carry: tuple) -> tuple:
         trials, _, _, undefined, gamma, _ = carry
         gamma = jnp.where(trials == 0, gamma, gamma * search.shrink)
         w, x, at_x = trial(gamma)
-        return *_test(problem, search, z, at_z, gamma, x, at_x, trials, undefined), gamma, (w, x, at_x)
+        return trials + 1, *test(gamma, x, at_x, undefined), gamma, (w, x, at_x)
 
     gamma, no = jnp.asarray(search.first, z.dtype), jnp.bool_(False)
     trials, accepted, undefined = jnp.int32(0), ~no, [no for _ in problem.pick(at_z, search.searched)]
