@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from helpers import MATRIX_FREE
 from numpy.testing import assert_allclose
 
@@ -43,3 +44,15 @@ def test_a_solve_resumes_and_a_failure_is_not_inherited():
 def test_a_warm_start_of_another_shape_is_refused():
     with pytest.raises(ValueError, match=r"`warm_start`.*`warm_start.x`"):
         fbhf.minimize(np.zeros(100), f=prox.L1(), warm_start=lasso(3.0))
+
+
+def test_a_metric_learnt_with_a_separable_term_suits_one_that_is_not():
+    """The minimiser of a diagonal quadratic plus ‖x‖ is q·c / (q + 1/r), where its norm r solves a scalar equation."""
+    q, c = np.logspace(-2, 2, 6), np.arange(1.0, 7.0)
+
+    def solve(f, **options):
+        return fbhf.minimize(np.zeros(6), f=f, h=lambda x: q @ (x - c) ** 2 / 2, method=MATRIX_FREE, **options)
+
+    solution = solve(prox.L2(), warm_start=solve(prox.L1()), tol=1e-9)
+    radius = scipy.optimize.brentq(lambda r: np.linalg.norm(q * c / (q + 1 / r)) - r, 1, 100)
+    assert_allclose(solution.x, q * c / (q + 1 / radius), rtol=1e-5)

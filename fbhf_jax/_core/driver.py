@@ -39,8 +39,7 @@ def run(
 
         def goes_on(progress: Progress) -> Array:
             """A block ends on a step that is kept, so the check and the review need no copy of an earlier one."""
-            able = advancing & progress.running & ~progress.exhausted(options)
-            return able & ((progress.iterations < end) | ~progress.kept)
+            return advancing & ~progress.ending(options) & ((progress.iterations < end) | ~progress.kept)
 
         progress = jax.lax.while_loop(
             goes_on,

@@ -40,9 +40,9 @@ class Progress(Struct):
     def failed(self) -> Array:
         return self.failures >= _RETRIES
 
-    def exhausted(self, options: Options) -> Array:
+    def ending(self, options: Options) -> Array:
         """Whether no further step may be tried."""
-        return self.failed | (self.iterations >= options.max_iterations)
+        return ~self.running | self.failed | (self.iterations >= options.max_iterations)
 
     def end(self, condition: Array, status: Status, culprit: Array | int = RESOLVENT) -> "Progress":
         """End a running solve if the condition holds."""

@@ -82,8 +82,7 @@ def _survey_is_due(
     k, last = progress.iterations, report.survey.iteration
     slow = (k >= 2 * last + 20) & (report.best > report.surveyed * _BRISK ** (k - last).astype(point.z.dtype))
     runaway = point.extent > 1e3 * (1 + report.survey.point.extent)
-    ending = ~progress.running | progress.exhausted(options)
-    return live & point.finite & (slow | runaway | leapt | report.promising | ending)
+    return live & point.finite & (slow | runaway | leapt | report.promising | progress.ending(options))
 
 
 def check(
@@ -114,7 +113,7 @@ def _conclude(
 ) -> tuple[Progress, Report]:
     """Record the point's residual, and end the solve if there is reason to. The survey may be `fresh`, or older."""
     k, eps, survey = progress.iterations, epsilon(point.z), report.survey
-    ending = ~progress.running | progress.exhausted(options)
+    ending = progress.ending(options)
     error = residual(problem, point, survey.sizes, progress.last.steps)
     # Old sizes can only suggest that the point is a solution. The verdict needs sizes measured at the point itself.
     passes = (error.value <= options.tol) & (ending | (not options.stop_on_step))

@@ -21,7 +21,7 @@ from fbhf_jax._methods.anderson import Anderson
 from fbhf_jax._methods.scaling import Scaling, rescale
 from fbhf_jax._struct import Struct, static
 
-_BRISK = 0.94  # steps that lower the residual by this factor on average need no help from Newton's method
+_FAST_ENOUGH = 0.94  # steps that lower the residual by this factor on average need no Newton finish
 
 
 class _Cycle(Struct):
@@ -98,7 +98,8 @@ class Adaptive(Method):
     def _init(self, problem: Inclusion, start: Resume) -> tuple[_State, Array, Array]:
         z, zero, no = start.z, jnp.zeros_like(start.gamma), jnp.bool_(False)
         state = _State(
-            scale=jnp.sqrt(start.metric),
+            # The metric may come from a problem whose resolvent allowed a step for each entry where this one does not.
+            scale=jnp.sqrt(problem.pool(start.metric)),
             gamma=start.gamma,
             caution=zero + 1,
             residual=zero + jnp.inf,
@@ -114,7 +115,7 @@ class Adaptive(Method):
     def _review(self, problem: Inclusion, state: _State, last: Step, z: Array, k: Array, live: Array) -> Review:
         calls, proposed = jnp.int32(0), None
         if z.size <= self.newton_size and problem.differentiable:
-            brisk = state.residual <= state.first_residual * _BRISK ** k.astype(z.dtype)
+            brisk = state.residual <= state.first_residual * _FAST_ENOUGH ** k.astype(z.dtype)
             proposed = live & (k >= state.newton_at) & (last.gamma > 0) & ~brisk
             z, calls = when(proposed, lambda: newton.propose(problem, last, proposed * k), (z, calls))
             state = select(proposed, state._replace(guessed=proposed, chained=~proposed, newton_at=2 * k), state)
