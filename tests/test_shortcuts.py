@@ -8,6 +8,7 @@ from helpers import MATRIX_FREE
 from numpy.testing import assert_allclose
 
 import fbhf_jax as fbhf
+from benchmarks.families import deblurring
 from fbhf_jax import prox
 from fbhf_jax._core import probes
 from fbhf_jax._core.kernels import one_kernel
@@ -73,3 +74,12 @@ def test_groups_of_very_different_scales_get_their_own_steps():
     )
     shrunk = target * np.maximum(1 - weight / curvature / np.linalg.norm(target, axis=0), 0)
     assert_allclose(solution.x, shrunk, atol=1e-5)
+
+
+def test_the_metric_does_not_run_away_on_an_image():
+    """From a start whose entries differ widely, 250 steps bring the objective close to a dual bound."""
+    data = deblurring.draw(48, seed=100)
+    solve = jax.jit(lambda limit: deblurring.solve(data, max_iterations=limit))
+    early, late = solve(250), solve(2500)
+    bound = deblurring.lower_bound(data, np.asarray(late.x), list(map(np.asarray, late.u)), None)
+    assert bound <= deblurring.objective(data, np.asarray(early.x)) <= 1.001 * bound

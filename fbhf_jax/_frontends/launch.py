@@ -109,7 +109,7 @@ def _run(
 ) -> Solution:
     problem = problem._replace(layout=dataclasses.replace(problem.layout, mesh=automatic_mesh((problem, x0))))
     with jax.default_matmul_precision("highest"):
-        z0 = problem.pack(x0)
+        z0 = jax.lax.optimization_barrier(problem.pack(x0))  # XLA takes seconds to fold a long constant start
         zero = jnp.zeros((), z0.dtype)
         start = Resume(z0, zero, jnp.ones_like(z0), Yardstick(zero, zero, zero))
         if warm is not None:

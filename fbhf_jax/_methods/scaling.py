@@ -32,7 +32,7 @@ def rescale(problem: Inclusion, last: Step, scale: Array, moved: Array, cycles: 
     Before the first cycle, passes are made until the rows are level. Later there is one pass, damped more each time.
     """
 
-    emphasis = _emphasis(problem, moved / scale)
+    emphasis = _emphasis(problem, (cycles > 0) * moved / scale)  # before the first cycle, `moved` is only rounding
 
     def one_pass(carry: tuple[Scaling, Array]) -> tuple[Scaling, Array]:
         (scale, _, passes, _), _ = carry
