@@ -15,6 +15,7 @@ from fbhf_jax._core.step import Step
 from fbhf_jax._core.vectors import epsilon, ratio, tally, total
 
 _COLD_PASSES = 10
+_EMPHATIC_CYCLES = 12
 _STRIDE = 1e3  # the longest step of an entry, in units of its size
 _PROBE_NOISE = 0.45  # the spread, in logarithms, that four probes show among rows of equal norm
 
@@ -31,8 +32,10 @@ def rescale(problem: Inclusion, last: Step, scale: Array, moved: Array, cycles: 
 
     Before the first cycle, passes are made until the rows are level. Later there is one pass, damped more each time.
     """
-
-    emphasis = _emphasis(problem, (cycles > 0) * moved / scale)  # before the first cycle, `moved` is only rounding
+    # Before the first cycle, `moved` is only rounding. Later, plain passes pull the scale back: without them the steps
+    # of entries at rest would shrink until rounding hid their residual.
+    emphasised = (cycles > 0) & ((cycles <= _EMPHATIC_CYCLES) | (cycles % 3 == 0))
+    emphasis = _emphasis(problem, emphasised * moved / scale)
 
     def one_pass(carry: tuple[Scaling, Array]) -> tuple[Scaling, Array]:
         (scale, _, passes, _), _ = carry
@@ -67,7 +70,7 @@ def _emphasis(problem: Inclusion, moved: Array) -> Array:
         [primal], [dual], _ = _by_side(problem, values)
         return jnp.where(problem.is_primal, primal / problem.primal, dual / max(1, values.size - problem.primal))
 
-    logs = 0.275 * jnp.log(0.02 + moved**2 / side_mean(moved**2))
+    logs = 0.275 * jnp.log(0.15 + moved**2 / side_mean(moved**2))
     logs = jnp.where(jnp.isfinite(logs), logs, 0)
     return jnp.exp(logs - side_mean(logs))
 
