@@ -1,6 +1,6 @@
 """The one loop that runs every method: blocks of steps, with a check of the last point after each block.
 
-It comes in pure pieces: `begin`, and then `advance`, `look_for_certificate` and `propose` in turn while the solve runs.
+It comes in pure pieces: `begin`, and then `advance`, `look_for_certificate`, `propose` and `review` as the solve needs.
 """
 
 import dataclasses
@@ -58,7 +58,7 @@ class Carry(Struct):
     bid: Array | None  # the most steps that the method would give for a proposal now. None if it never wants one
     leapt: Array | None  # whether the next block starts from one
     far: Array  # the furthest point reached: a proposal's evidence, or that of a check. At the end, the certificate
-    outgrown: Array  # whether a lean method has found that it needs its other parts
+    due: Array | None  # whether `review` must come before the next block. None if each block has its own review
     factorizations: Array
 
     def end(self, condition: Array, status: Status) -> "Carry":
@@ -74,11 +74,24 @@ def begin(problem: Inclusion, method: Method, options: Options, start: Resume, h
     progress, basis = _first_progress(mixed, method, options, start)
     report = Report.blank(mixed, progress.last, start.peaks)
     bid = _bid(problem, method, options, progress, report)
-    no = jnp.bool_(False)
-    bid, leapt = (None, None) if bid is None else (jnp.zeros_like(bid), no)
+    bid, leapt = (None, None) if bid is None else (jnp.zeros_like(bid), jnp.bool_(False))
     setup = Setup(options, copies, problem.differentiable, problem.layout.mesh)
     recorder = Recorder.empty(history, start.z.dtype) if history else None
-    return setup, Carry(progress, report, recorder, basis, bid, leapt, jnp.zeros_like(start.z), no, jnp.int32(0))
+    return setup, Carry(progress, report, recorder, basis, bid, leapt, jnp.zeros_like(start.z), None, jnp.int32(0))
+
+
+def with_reviews_apart(method: Method, carry: Carry) -> Carry:
+    """The carry, for a solve in which `advance` leaves the method's reviews to `review`."""
+    progress = carry.progress
+    due = method._wants_review(progress.state, progress.iterations)
+    return carry._replace(due=None if due is None else due & _takes_steps(carry))
+
+
+def review(problem: Inclusion, method: Method, setup: Setup, carry: Carry) -> Carry:
+    """The review that is due."""
+    assert carry.due is not None
+    problem = _for_block(_with_copies(problem, method, setup, carry), carry)
+    return carry._replace(progress=_reviewed(problem, method, carry.progress, carry.due), due=jnp.bool_(False))
 
 
 def advance(
@@ -86,25 +99,22 @@ def advance(
 ) -> Carry:
     """Run blocks until the solve ends, or pause after the first that reaches iteration `until`.
 
-    It also pauses for the other pieces: when a point is suspect, and when the method would pay the `price` of a
-    proposal. A lean method pauses once it is outgrown. No pause changes the iterates.
+    It also pauses for the other pieces: when a point is suspect, when a review is due, and when the method would pay
+    the `price` of a proposal. No pause changes the iterates.
     """
-    mixed, copies = _in_mixed_precision(setup.exact(problem), method, carry.progress.z)
-    made = dict(zip(map(id, copies), setup.copies, strict=True))
-    mixed = jax.tree.map(lambda leaf: made.get(id(leaf), leaf), mixed)
+    mixed = _with_copies(problem, method, setup, carry)
 
     def goes_on(carry: Carry) -> Array:
         going = carry.progress.running
         if until is not None:
             # A point that is promising gets its second look first, which takes no step.
             going &= (carry.progress.iterations < until) | carry.report.promising
-        wanted = carry.report.suspect | carry.outgrown
+        wanted = carry.report.suspect if carry.due is None else carry.report.suspect | carry.due
         if carry.bid is not None and price is not None:
             wanted |= carry.bid >= price
         # A batch pauses as one, or its members would wait for each other in turn.
         return going & ~in_any_member(wanted)
 
-    carry = carry._replace(outgrown=jnp.zeros_like(carry.outgrown))
     return jax.lax.while_loop(goes_on, functools.partial(_block, mixed, method, setup.options), carry)
 
 
@@ -145,9 +155,9 @@ def propose(
     done, proposal = asking & ~path.going, path.best
     state = method._receive(progress.state, proposal.gamma, progress.iterations)
     progress = progress._replace(state=state, z=proposal.z, evaluations=progress.evaluations + proposal.evaluations)
-    factorizations = carry.factorizations + proposal.factorizations
+    factorizations, due = carry.factorizations + proposal.factorizations, jax.tree.map(jnp.zeros_like, carry.due)
     received = carry._replace(
-        progress=progress, bid=0 * carry.bid, leapt=done, far=proposal.far, factorizations=factorizations
+        progress=progress, bid=0 * carry.bid, leapt=done, far=proposal.far, due=due, factorizations=factorizations
     )
     return select(done, received, carry), path
 
@@ -166,40 +176,53 @@ def _in_mixed_precision(problem: Inclusion, method: Method, z: Array) -> tuple[I
     return mixed, list(added.values())
 
 
+def _with_copies(problem: Inclusion, method: Method, setup: Setup, carry: Carry) -> Inclusion:
+    """The problem in mixed precision, with the arrays that `begin` made."""
+    mixed, copies = _in_mixed_precision(setup.exact(problem), method, carry.progress.z)
+    made = dict(zip(map(id, copies), setup.copies, strict=True))
+    return jax.tree.map(lambda leaf: made.get(id(leaf), leaf), mixed)
+
+
 def _bid(problem: Inclusion, method: Method, options: Options, progress: Progress, report: Report) -> Array | None:
     bid = method._bid(problem, progress.state, progress.iterations, report.best, options.tol)
     ready = progress.running & ~report.promising & (progress.last.gamma > 0)
     return None if bid is None else jnp.where(ready, bid, 0).astype(jnp.float32)
 
 
+def _takes_steps(carry: Carry) -> Array:
+    """Whether the next block does. Under `vmap` it also runs for members that have finished."""
+    return carry.progress.running & ~carry.report.promising
+
+
+def _for_block(mixed: Inclusion, carry: Carry) -> Inclusion:
+    """The problem as the next block sees it. Where progress is slow, the noise of rough products may be the reason."""
+    k, best = carry.progress.iterations, carry.report.best
+    slow = (best > _SLOW ** (k - _LONG).astype(best.dtype)) & (k >= _LONG)
+    return mixed.near(carry.basis and carry.basis.unless(slow & carry.progress.running))
+
+
+def _reviewed(problem: Inclusion, method: Method, progress: Progress, live: Array) -> Progress:
+    found = method._review(problem, progress.state, progress.last, progress.z, progress.iterations, live)
+    return progress._replace(state=found.state, z=found.z, evaluations=progress.evaluations + found.evaluations)
+
+
 def _block(mixed: Inclusion, method: Method, options: Options, carry: Carry) -> Carry:
-    progress, report, basis, leapt = carry.progress, carry.report, carry.basis, carry.leapt
-    # Under `vmap` this also runs for members that have finished, and they must cause no work.
-    k, live = progress.iterations, progress.running
-    # Where progress is slow, the noise of rough products may be the reason.
-    slow = report.best > _SLOW ** (k - _LONG).astype(report.best.dtype)
-    problem = mixed.near(basis and basis.unless(slow & live & (k >= _LONG)))
-    advancing = live & ~report.promising
-    reviewing = advancing if leapt is None else advancing & ~leapt
-    review = method._review(problem, progress.state, progress.last, progress.z, k, reviewing)
-    evaluations = progress.evaluations + review.evaluations
-    outgrown = carry.outgrown if review.outgrown is None else review.outgrown
-    advancing, live = advancing & ~outgrown, live & ~outgrown
+    problem, progress, leapt = _for_block(mixed, carry), carry.progress, carry.leapt
+    k, live, advancing = progress.iterations, progress.running, _takes_steps(carry)
+    if carry.due is None:
+        progress = _reviewed(problem, method, progress, advancing if leapt is None else advancing & ~leapt)
     # The first block is a single step, so that a start at the solution costs no more. A proposal may be one too.
     length = jnp.where(k < _LONG, _BLOCK, 2 * _BLOCK).astype(k.dtype)
     end = jnp.where((k == 0) | (False if leapt is None else leapt), k + 1, k - k % length + length)
-    progress = progress._replace(state=review.state, z=review.z, evaluations=evaluations)
     progress = _steps(problem, method, options, progress, advancing, end)
 
     search, leap = method._search(problem, progress.state), None if leapt is None else (leapt, carry.far)
-    checked = check(problem, options, progress, report, search, leap, live)
-    progress, report, basis = (
-        checked if review.outgrown is None else select(outgrown, (progress, report, basis), checked)
-    )
+    progress, report, basis = check(problem, options, progress, carry.report, search, leap, live)
     recorder = carry.recorder and carry.recorder.see(progress, report, live)
     far = report.diagnosis.z if leapt is None else jnp.where(leapt, carry.far, report.diagnosis.z)
     bid, leapt = _bid(problem, method, options, progress, report), jax.tree.map(jnp.zeros_like, leapt)
-    return Carry(progress, report, recorder, basis, bid, leapt, far, outgrown, carry.factorizations)
+    checked = Carry(progress, report, recorder, basis, bid, leapt, far, None, carry.factorizations)
+    return checked if carry.due is None else with_reviews_apart(method, checked)
 
 
 def _steps(

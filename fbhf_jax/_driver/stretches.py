@@ -31,7 +31,7 @@ from fbhf_jax._termination.solution import Solution
 from fbhf_jax._termination.status import RUNNING, Status
 from fbhf_jax._xla import ahead, settings
 from fbhf_jax._xla.control import under_jit
-from fbhf_jax._xla.kernels import QUICK, in_few_kernels
+from fbhf_jax._xla.kernels import in_few_kernels
 from fbhf_jax._xla.sharding import automatically, replicated
 
 _BEGINNING = 0.25  # of a step: at least what `begin` costs, as it evaluates every term
@@ -51,7 +51,7 @@ def solve(problem: Inclusion, method: Method, request: Request, limit: Array | N
                 method = method._without_rough_products()
             setup, carry, refused = _in_stretches(display, fixed, method, request, limit)
             proposer = _proposer(fixed, method) if is_traced(problem) and uses_proposer(problem) else None
-            return _finish(problem, method._lean(fixed) or method, setup, carry, proposer, np.bool_(refused))
+            return _finish(problem, method, setup, carry, proposer, np.bool_(refused))
     return _solve(*inputs, _proposer(problem, method), display=display)
 
 
@@ -70,7 +70,7 @@ def _is_at_hand(leaf: Any) -> bool:
     return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)
 
 
-def _program(function: Callable[..., Any], **options: Any) -> Any:
+def _program(function: Callable[..., Any], jit: Callable[..., Any] = jax.jit, **options: Any) -> Any:
     """The function, compiled with the solver's own settings. Its keyword arguments must be static."""
 
     @functools.wraps(function)
@@ -78,10 +78,10 @@ def _program(function: Callable[..., Any], **options: Any) -> Any:
         with settings.arithmetic():
             return automatically(functools.partial(function, **kwargs), *args)
 
-    return jax.jit(traced, **options)
+    return jit(traced, **options)
 
 
-_piece = functools.partial(_program, compiler_options=QUICK)  # for programs that Python alone calls
+_piece = functools.partial(_program, jit=ahead.Quick)  # for programs that Python alone calls
 
 
 @functools.partial(_program, static_argnames="display")
@@ -141,37 +141,41 @@ def _in_stretches(
     placed = jax.tree.map(_on_device, problem)
     # Compilation is kept off the clock only if anyone reads it. Otherwise it merely makes the next stretch short.
     ready: set[Any] | None = set() if display or limit is not None else None
-    current = method._lean(problem) or method
+    stepping = method._lean(problem) or method
 
-    def start(program: Any, *args: PyTree) -> Any:
-        if ready is not None and program not in ready:
-            ready.add(program)
+    def start(program: Any, method: Method, *args: PyTree) -> Any:
+        if ready is not None and (program, method) not in ready:
+            ready.add((program, method))
             monitor.announce("compiling")
-            program.lower(placed, current, *args).compile()
+            program.lower(placed, method, *args).compile()
         monitor.resume()
-        return program(placed, current, *args)
+        return program(placed, method, *args)
 
     def read() -> Reading:
         return jax.device_get(_read(setup.options, carry))
 
+    def asking() -> bool:
+        return carry.bid is not None and float(carry.bid) >= price
+
     # Until a proposal could be worth its price, no plan is made.
     done, price, proposer, path, result = 0, np.float32(LEAST_PRICE), None, None, None
     try:
-        if ahead.is_new((placed, current, request)):
+        if ahead.is_new((placed, method, request)):
             monitor.announce("compiling")
-            _compile_ahead(placed, current, request)
-        setup, carry = start(_begin, request)
+            _compile_ahead(placed, method, request)
+        setup, carry = start(_begin, method, request)
         carry.progress.status.block_until_ready()
         monitor.pause(_BEGINNING)
         while True:
-            carry = start(_advance, setup, carry, np.int32(done + monitor.stride), price)
+            if carry.due and not asking():
+                carry, needs_all_parts = start(_review, method, setup, carry)
+                stepping = method if needs_all_parts else stepping
+                monitor.pause()
+            carry = start(_advance, stepping, setup, carry, np.int32(done + monitor.stride), price)
             before, done = done, int(carry.progress.iterations)
             monitor.pause(done - before)
-            if carry.outgrown:
-                current, ready = method, None if ready is None else set()
-                continue
             if carry.report.suspect:
-                carry = jax.block_until_ready(start(_look_for_certificate, setup, carry))
+                carry = jax.block_until_ready(start(_look_for_certificate, method, setup, carry))
                 monitor.pause()
             if int(carry.progress.status) != RUNNING:
                 break
@@ -180,15 +184,15 @@ def _in_stretches(
                 break
             if display:
                 monitor.show(read())
-            if carry.bid is None or float(carry.bid) < price:
+            if not asking():
                 continue
             if proposer is None:
                 proposer = _proposer(problem, method)
                 price = np.float32(math.inf if proposer is None else proposer.price)
-            if proposer is not None and float(carry.bid) >= price:
+            if proposer is not None and asking():
                 path = path or _blank_path(placed, setup, carry, proposer)
                 with threads_for(proposer.order(problem)):
-                    work = start(_propose, setup, carry, proposer, path, np.int32(monitor.stride))
+                    work = start(_propose, method, setup, carry, proposer, path, np.int32(monitor.stride))
                     carry, path = jax.block_until_ready(work)
                 monitor.pause()
         result = read() if display else None
@@ -205,9 +209,11 @@ def _compile_ahead(problem: Inclusion, method: Method, request: Request) -> None
     ):
         with ahead.compiling() as start:
             setup, carry = start(_begin, problem, method, request)
-            lowered = _advance.lower(problem, method, setup, carry, np.int32(0), np.float32(0))
+            if carry.due is not None:
+                start(_review, problem, method, setup, carry)
             start(_finish, problem, method, setup, carry, None, np.False_)
-            lowered.compile()
+            # The first review may call for other steps, so these are only traced.
+            _advance.lower(problem, method._lean(problem) or method, setup, carry, np.int32(0), np.float32(0))
 
 
 def _on_device(leaf: Any) -> Any:
@@ -221,8 +227,15 @@ def _alike(carry: PyTree, setup: Setup) -> PyTree:
 
 @_piece
 def _begin(problem: Inclusion, method: Method, request: Request) -> tuple[Setup, Carry]:
+    """Reviews are a piece of their own, which compiles beside the steps, and says which form of them is needed."""
     setup, carry = in_few_kernels(lambda: ends.begin(problem, method, request))
-    return setup, _alike(carry, setup)
+    return setup, _alike(loop.with_reviews_apart(method, carry), setup)
+
+
+@functools.partial(_piece, donate_argnums=3)
+def _review(problem: Inclusion, method: Method, setup: Setup, carry: Carry) -> tuple[Carry, Array]:
+    carry = in_few_kernels(lambda: loop.review(problem, method, setup, carry))
+    return _alike(carry, setup), method._needs_all_parts(carry.progress.state)
 
 
 @functools.partial(_piece, donate_argnums=3)

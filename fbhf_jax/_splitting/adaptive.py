@@ -101,25 +101,24 @@ class Adaptive(Method):
         )
         return state, jnp.asarray(self.initial_step is None or self.initial_step > 0), jnp.zeros(len(Role), jnp.int32)
 
-    def _review(self, problem: Inclusion, state: _State, last: Step, z: Array, k: Array, live: Array) -> Review:
-        cycle, gamma = state.cycle, state.size.gamma
-        ends = settle(live & cycle.is_over(k, state.safeguard.residual, gamma))
-        unchanged = state.scale, state.deflation, gamma, cycle, z, jnp.int32(0)
+    def _wants_review(self, state: _State, k: Array) -> Array:
+        return state.cycle.is_over(k, state.safeguard.residual, state.size.gamma)
 
-        def restart() -> tuple[tuple, Array]:
+    def _review(self, problem: Inclusion, state: _State, last: Step, z: Array, k: Array, live: Array) -> Review:
+        cycle, gamma, ends = state.cycle, state.size.gamma, settle(live & self._wants_review(state, k))
+
+        def restart() -> tuple:
             moved = jnp.copysign(problem.distance(last.z, cycle.z), last.z - cycle.z)
-            found = equilibrate(problem, last, state.scale, state.deflation, moved, cycle.number, self._is_lean)
+            found = equilibrate(problem, last, state.scale, state.deflation, moved, cycle.number)
             step = jnp.where(cycle.number == 0, self._first_step(problem, found), found.gain * cycle.grown(gamma))
             fresh = Cycle.new(cycle.number + 1, last.z, k, found.shift)
-            renewed = found.scale, found.deflation, step, fresh, last.next, found.passes
-            return (
-                (select(found.stiff, unchanged, renewed), found.stiff) if self._is_lean else (renewed, jnp.bool_(False))
-            )
+            return found.scale, found.deflation, step, fresh, last.next, found.passes
 
-        (scale, deflation, gamma, cycle, z, passes), outgrown = when(ends, restart, (unchanged, jnp.bool_(False)))
-        size, safeguard = state.size._replace(gamma=gamma), state.safeguard.unchained(ends & ~outgrown)
+        unchanged = state.scale, state.deflation, gamma, cycle, z, jnp.int32(0)
+        scale, deflation, gamma, cycle, z, passes = when(ends, restart, unchanged)
+        size, safeguard = state.size._replace(gamma=gamma), state.safeguard.unchained(ends)
         state = state._replace(scale=scale, deflation=deflation, size=size, cycle=cycle, safeguard=safeguard)
-        return Review(state, z, passes * problem.cost(), outgrown if self._is_lean else None)
+        return Review(state, z, passes * problem.cost())
 
     def _first_step(self, problem: Inclusion, scaling: Scaling) -> Array:
         if self.initial_step is not None:

@@ -36,7 +36,6 @@ class Scaling(NamedTuple):
     top: Array  # the largest row norm of S·B′·S
     passes: Array
     shift: Array  # the last change in the logarithm of the dual weight
-    stiff: Array  # whether there may be directions to deflate
 
 
 class _Rows(NamedTuple):
@@ -45,17 +44,16 @@ class _Rows(NamedTuple):
     primal: Array  # each row's norm over the primal columns
     dual: Array
     force: Array  # Bz
-    stiff: Array
+    stiff: Array  # whether there may be directions to deflate
     deflated: Array  # whether little of the coupling lies outside the stiff directions
 
 
 def equilibrate(
-    problem: Inclusion, last: Step, scale: Array, deflation: Deflation | None, moved: Array, cycles: Array, lean: bool
+    problem: Inclusion, last: Step, scale: Array, deflation: Deflation | None, moved: Array, cycles: Array
 ) -> Scaling:
     """Improve the metric at the last step's start, after a cycle in which z has `moved`.
 
     Before the first cycle, passes are made while they level the rows. Later there is one pass, damped more each time.
-    A `lean` call deflates nothing, and stops at the first sign that it should.
     """
     # Before the first cycle, `moved` is only rounding. Later, plain passes pull the scale back: without them the steps
     # of entries at rest would shrink until rounding hid their residual.
@@ -63,9 +61,9 @@ def equilibrate(
     emphasis = _emphasis(problem, emphasised * moved / scale)
 
     def one_pass(carry: tuple[Scaling, Array, Array]) -> tuple[Scaling, Array, Array]:
-        (scale, deflation, gain, _, passes, _, _), earlier, _ = carry
-        stiffness = None if lean or deflation is None else deflation.stiffness
-        rows = _measure(problem, last, scale, emphasis, deflation, stiffness, _TURNS[0] * cycles + _TURNS[1] * passes)
+        (scale, deflation, gain, _, passes, _), earlier, _ = carry
+        stiffness = None if deflation is None else deflation.stiffness
+        rows = _measure(problem, last, scale, emphasis, stiffness, _TURNS[0] * cycles + _TURNS[1] * passes)
         norms, change, shift, spread = _level(problem, last.z, Metric(scale**2, stiffness), scale, rows, moved, cycles)
         more = (passes == 0) | ((spread > _PROBE_NOISE) & (spread < _PROGRESS * earlier))
         # A row may seem short by a chance cancellation, so a cold pass lengthens none unless another will check it.
@@ -74,16 +72,15 @@ def equilibrate(
         limit = epsilon(scale) ** -2 if scale.dtype == jnp.float64 else _FLOAT32_RANGE
         scale = jnp.clip(scale * factor * jnp.where(problem.is_primal, 1, jnp.exp(shift)), 1 / limit, limit)
         top = largest(norms * factor)
-        if deflation is not None and not lean:
+        if deflation is not None:
             before, deflation = deflation, refine(problem, last.z, scale, deflation, rows.stiff)
             gain = deflation.relief / before.relief
             again = (gain > _NEW_OPERATOR) | (gain < 1 / _NEW_OPERATOR)
             gain, more, spread = jnp.where(again, gain, 1), more | again, jnp.where(again, jnp.inf, spread)
-        more &= (cycles == 0) & ~(rows.stiff & lean)
-        return Scaling(scale, deflation, gain, top, passes + 1, shift, rows.stiff), spread, more
+        return Scaling(scale, deflation, gain, top, passes + 1, shift), spread, more & (cycles == 0)
 
-    zero, no = jnp.zeros((), scale.dtype), jnp.bool_(False)
-    start = Scaling(scale, deflation, zero + 1, zero, jnp.int32(0), zero, no), zero, ~no
+    zero = jnp.zeros((), scale.dtype)
+    start = Scaling(scale, deflation, zero + 1, zero, jnp.int32(0), zero), zero, jnp.bool_(True)
     end = jax.lax.while_loop(lambda carry: carry[2] & (carry[0].passes < _COLD_PASSES), one_pass, start)[0]
     refinements = end.deflation.passes - deflation.passes if deflation and end.deflation else 0
     return end._replace(passes=end.passes + refinements)
@@ -112,28 +109,18 @@ def _emphasis(problem: Inclusion, moved: Array) -> Array:
     return jnp.exp(logs - side_mean(logs))
 
 
-def _measure(
-    problem: Inclusion,
-    last: Step,
-    s: Array,
-    m: Array,
-    deflation: Deflation | None,
-    stiffness: Stiffness | None,
-    turn: Array,
-) -> _Rows:
+def _measure(problem: Inclusion, last: Step, s: Array, m: Array, stiffness: Stiffness | None, turn: Array) -> _Rows:
     z, n, force, no = last.z, problem.primal, s * total(last.at_z, last.z), jnp.bool_(False)
-    if deflation is None:
+    if stiffness is None:
         norms = probes.estimate_norms(
             problem, lambda xi: [s * y for y in probes.by_side(problem, z, s * m * xi)], z, turn
         )
         return _Rows(norms[0] / m, norms[1] / m, force, no, no)
     xi = m * probes.directions(z, turn)
-    primal, dual = (s * image for image in probes.by_side(problem, z, s * (stiffness.soften(xi) if stiffness else xi)))
-    active = deflated = no
-    if stiffness:
-        primal, dual, [force] = jnp.split(stiffness.soften(jnp.vstack([primal, dual, force])), [len(xi), 2 * len(xi)])
-        active = largest(stiffness.K) > 0
-        deflated = active & suspected(primal[:, n:]) if z.size - n > stiffness.K.size else no
+    primal, dual = (s * image for image in probes.by_side(problem, z, s * stiffness.soften(xi)))
+    primal, dual, [force] = jnp.split(stiffness.soften(jnp.vstack([primal, dual, force])), [len(xi), 2 * len(xi)])
+    active = largest(stiffness.K) > 0
+    deflated = active & suspected(primal[:, n:]) if z.size - n > stiffness.K.size else no
     stiff = active | suspected((primal + dual)[:, :n])
     return _Rows(probes.row_norms(primal) / m, probes.row_norms(dual) / m, force, stiff, deflated)
 

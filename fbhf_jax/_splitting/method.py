@@ -55,7 +55,6 @@ class Review(NamedTuple):
     state: Any
     z: Array
     evaluations: Array | int = 0
-    outgrown: Array | None = None  # whether a lean method needs its other parts. It has then changed nothing
 
 
 def positive_scalar(value: Any, name: str, below: float = np.inf) -> Any:
@@ -83,7 +82,7 @@ class Method(Struct):
         return self
 
     def _lean(self, problem: Inclusion) -> "Method | None":
-        """The method without the parts that few problems need, if it has any. The two share one state."""
+        """The method whose steps lack the parts that few problems need, if it has any. The two share one state."""
         return None
 
     def _needs_all_parts(self, state: Any) -> Array:
@@ -93,6 +92,10 @@ class Method(Struct):
     def _init(self, problem: Inclusion, start: Resume) -> tuple[Any, Array, Array]:
         """The first state, whether the parameters are legal, and the evaluations spent."""
         raise NotImplementedError
+
+    def _wants_review(self, state: Any, k: Array) -> Array | None:
+        """Whether `_review` has anything to do at iteration k. None if it never has."""
+        return None
 
     def _review(self, problem: Inclusion, state: Any, last: Step, z: Array, k: Array, live: Array) -> Review:
         """Called before each block of steps, at iteration k. If not `live`, it must change nothing and do no work."""

@@ -1,7 +1,9 @@
-"""Compiling one program while Python traces the next."""
+"""Compiling the programs that Python calls: with options that save time, and while it traces the next."""
 
 import concurrent.futures
 import contextlib
+import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,6 +15,37 @@ from fbhf_jax._xla import settings
 
 _REMEMBERED = 4096  # signatures
 _met: set[int] = set()
+
+
+class Quick:
+    """A `jit` with options that only an outermost one may have. Importing the package must not start a backend."""
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self._function, self._options = function, options
+
+    @functools.cached_property
+    def _jitted(self) -> Any:
+        return jax.jit(self._function, compiler_options=_quick_options() or None, **self._options)
+
+    def __call__(self, *args: PyTree) -> Any:
+        return self._jitted(*args)
+
+    def lower(self, *args: PyTree) -> Any:
+        return self._jitted.lower(*args)
+
+
+def _quick_options() -> dict[str, Any]:
+    """An option that the user has set in XLA_FLAGS stands."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options = {
+        # Higher levels unroll each loop over up to a few hundred entries, which can double the time, and gain nothing.
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
+    }
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
 def is_new(arguments: PyTree) -> bool:

@@ -21,8 +21,6 @@ from fbhf_jax._xla.jaxprs import Eqns
 T = TypeVar("T")
 
 FOREIGN = "user_function"  # the scope of what a user wrote, which is left to XLA unless its arrays are tiny
-# Options of an outermost `jit`, under which the remaining kernels compile faster too. Later releases drop them.
-QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 _ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _SHORTEST = 6  # operations. XLA makes one kernel of a shorter run by itself
 _TINY = 2**11  # entries
