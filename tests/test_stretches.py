@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import C, contract, status
+from helpers import MATRIX_FREE, C, contract, status
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
 import fbhf_jax as fbhf
 from fbhf_jax import Status, prox
@@ -52,7 +53,16 @@ def test_each_piece_is_compiled_once_when_needed_and_off_the_clock(compiled, mon
     assert hard.success and hard.factorizations > 0 and len(made) == 1
     assert_allclose(hard.x, 0.5, atol=1e-5)
     isotonic(FALLING, verbose=True)
-    assert max(compiled.count(f"jit({piece})") for piece in ("_begin", "_advance", "_propose")) <= 1
+    assert max(compiled.count(f"jit({piece})") for piece in ("_begin", "_review", "_advance", "_propose")) <= 1
+
+
+@pytest.mark.parametrize(("rows", "mean"), [(513, 0), (514, 3)], ids=["suspected", "stiff"])
+def test_the_steps_are_compiled_once_whether_or_not_correlated_features_prove_stiff(compiled, rows, mean):
+    rng = np.random.default_rng(0)
+    A, b = lfilter([0.6], [1, -0.8], rng.standard_normal((rows, 128))) + mean, rng.standard_normal(rows)
+    solution = fbhf.minimize(np.zeros(128), h=lambda x: jnp.sum((A @ x - b) ** 2), method=MATRIX_FREE)
+    assert_allclose(solution.x, np.linalg.lstsq(A, b)[0], atol=1e-5)
+    assert compiled.count("jit(_advance)") == 1
 
 
 def test_the_iterates_do_not_depend_on_the_pauses(monkeypatch):
