@@ -6,7 +6,9 @@ from benchmarks.random_programs import Shape, is_false, is_right, trial
 from fbhf_jax import Status
 
 
-@pytest.mark.parametrize("shape", [Shape("box", 12), Shape("simplex", 4)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [Shape("box", 12), pytest.param(Shape("simplex", 4), marks=pytest.mark.long)], ids=str
+)
 def test_statuses_are_true(shape):
     feasible = [trial(seed, shape, True) for seed in range(1000, 1050)]
     infeasible = [trial(seed, shape, False) for seed in range(1000, 1020)]
@@ -22,7 +24,7 @@ def test_statuses_are_true_with_matrices_rules_and_zero_weights(shape):
     assert sum(map(is_right, trials)) >= 14
 
 
-@pytest.mark.parametrize("seed", [33, 70])
+@pytest.mark.parametrize("seed", [33, 70, 100157])
 def test_a_start_at_a_pole_is_left_by_a_distance_that_suits_the_units(seed):
     """A step of order 1 in the solver's variable makes the exponential constraints overflow, or nearly."""
     assert is_right(trial(seed, Shape("orthant", 4, smooth="log"), True))

@@ -15,6 +15,7 @@ from fbhf_jax._termination.diagnosis import first
 
 # Each anchor is the projection of level + spread·noise. The first is not used.
 _ANCHORS = [(0, 0), (0, 0), (1, 0), (0, 1), (0, -1), (-3, 0), (30, 0), (-100, 0), (0, 100), (0, -100), (1e4, 0)]
+_SHRINKINGS, _SHRINK = 10, 16  # how often, and by what factor, the last mean is brought nearer to the start
 _MOST_ATTEMPTS = 30
 
 
@@ -35,7 +36,7 @@ def finite_start(problem: Inclusion, z0: Array, live: Array) -> tuple[Array, Val
     Returns the point (z0 if there is none), the terms and a basis there, the first term that is not finite, and the
     attempts made. The candidates are running means of z0 and of points of X. A mean leaves every face of X that one of
     its points is off, and faces are where logarithms and roots fail. Those points know nothing of the variable's units,
-    so the one that is found retreats towards z0 for as long as that halves the terms.
+    so the last is tried ever nearer to z0, and the one that is found retreats for as long as that halves the terms.
     """
 
     def evaluate(z: Array) -> tuple[Values, Basis | None]:
@@ -46,13 +47,14 @@ def finite_start(problem: Inclusion, z0: Array, live: Array) -> tuple[Array, Val
         level, spread = jnp.asarray(_ANCHORS, z0.dtype)[jnp.minimum(k, len(_ANCHORS) - 1)]
         anchor = problem.project(jnp.where(problem.is_primal, level + spread * noise(z0.shape, z0.dtype), z0))
         z = jnp.where(k == 0, z0, search.z + (anchor - search.z) / (k + 1).astype(z0.dtype))
+        z = jnp.where(k < len(_ANCHORS), z, z0 + (search.z - z0) / _SHRINK)
         z = jnp.where(found, jnp.where(search.returning, search.best, z0 + (search.best - z0) / 4), z)
         values, basis = evaluate(z)
         flags = [(~jnp.isfinite(value)).astype(z.dtype) for value in values]
         size, *broken = tally(maxima=[functools.reduce(jnp.maximum, map(jnp.abs, values), 0 * z), *flags])
         culprit = first([flag > 0 for flag in broken])
         better = (culprit == RESOLVENT) & (size < search.size / 2)
-        going = jnp.where(found, ~search.returning, jnp.where(better, k > 0, k + 1 < len(_ANCHORS)))
+        going = jnp.where(found, ~search.returning, jnp.where(better, k > 0, k + 1 < len(_ANCHORS) + _SHRINKINGS))
         best, size = jnp.where(better, z, search.best), jnp.where(better, size, search.size)
         returning = found & (~better | (k >= _MOST_ATTEMPTS))
         return _Search(k + 1, z, (values, basis), culprit, best, size, returning, going)
