@@ -108,3 +108,10 @@ def test_crossed_bounds_warn():
     layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x)), [x >= 0, x <= total]), [total], [x])
     with pytest.warns(fbhf.ConvergenceWarning, match="INFEASIBLE.*lower bound"):
         assert np.isnan(layer(-1.0)[0]).all()
+
+
+def test_an_infeasible_layer_warns_in_the_terms_of_its_model():
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x)), [x >= 0, cp.sum(x) <= total]), [total], [x])
+    with pytest.warns(fbhf.ConvergenceWarning, match="INFEASIBLE.*for these parameters") as caught:
+        assert np.isnan(layer(-1.0)[0]).all()
+    assert [warning.filename for warning in caught] == [__file__]

@@ -22,7 +22,7 @@ from fbhf_jax._splitting.method import Method
 from fbhf_jax._struct import PyTree
 from fbhf_jax._termination import export
 from fbhf_jax._termination.solution import Solution
-from fbhf_jax._termination.status import ConvergenceWarning, Status
+from fbhf_jax._termination.status import ConvergenceWarning, Status, reported_by_caller
 from fbhf_jax._xla import settings
 
 _TOLERANCE = {np.dtype("float64"): 1e-6, np.dtype("float32"): 1e-4}
@@ -91,7 +91,8 @@ def launch(
         if not is_traced(solution) and (status := int(solution.status)) != Status.SOLVED:
             if status == Status.INVALID_INPUT:
                 raise ValueError(solution.message)
-            warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+            if not reported_by_caller.get():
+                warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
     return solution
 
 

@@ -17,7 +17,7 @@ from fbhf_jax._scipy.functions import Reader
 from fbhf_jax._scipy.precision import float64
 from fbhf_jax._scipy.result import describe, summary
 from fbhf_jax._termination.solution import Solution
-from fbhf_jax._termination.status import ConvergenceWarning, Status
+from fbhf_jax._termination.status import Status, without_warning
 
 _MAXITER = 100_000
 _STOPPED = {"success": False, "status": 99, "message": "`callback` raised `StopIteration`."}  # as in SciPy's methods
@@ -146,5 +146,5 @@ def _warn_of_unused(arguments: list[str], options: list[str]) -> None:
 
 def _quietly(solve: Callable[..., Solution], **options: Any) -> Solution:
     """SciPy reports a failure in the result alone."""
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with without_warning():
         return solve(**options)

@@ -1,6 +1,9 @@
 """How a solve can end."""
 
+import contextlib
+import contextvars
 import enum
+from collections.abc import Iterator
 
 
 class Status(enum.IntEnum):
@@ -21,6 +24,19 @@ class Status(enum.IntEnum):
 
 class ConvergenceWarning(UserWarning):
     """A solve outside any JAX transformation ended with a status other than `SOLVED`."""
+
+
+reported_by_caller = contextvars.ContextVar("reported_by_caller", default=False)
+
+
+@contextlib.contextmanager
+def without_warning() -> Iterator[None]:
+    """For a caller that reports the status in its own words. A filter of `warnings` would silence other threads too."""
+    token = reported_by_caller.set(True)
+    try:
+        yield
+    finally:
+        reported_by_caller.reset(token)
 
 
 RUNNING = -1

@@ -12,12 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from fbhf_jax import ConvergenceWarning, Solution, Status, batch, minimize
+from fbhf_jax._termination.status import without_warning
 from fbhf_jax.cvxpy import _checks
 from fbhf_jax.cvxpy._expressions import dense
 from fbhf_jax.cvxpy._options import require_known
 from fbhf_jax.cvxpy._translation import Translation
 
 _POINTLESS = (Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT, Status.NON_FINITE, Status.ASSUMPTION_VIOLATED)
+_NO_SOLUTION = {
+    Status.INFEASIBLE: "INFEASIBLE: no point meets all the constraints for these parameters. Relax one of them.",
+    Status.UNBOUNDED: "UNBOUNDED: the objective has no limit for these parameters. Add a constraint or a penalty.",
+}
 
 
 class Layer:
@@ -97,12 +102,12 @@ class Layer:
         start = [np.asarray(part, dtype) for part in instance.host.x]
         if earlier is not None:
             earlier = dataclasses.replace(earlier, x=start)
-        solution = minimize(start, **instance.terms, warm_start=earlier, **options)
+        with without_warning():
+            solution = minimize(start, **instance.terms, warm_start=earlier, **options)
 
         crossed = instance.box.crossed.any()
-        if not isinstance(solution.status, jax.core.Tracer) and crossed:
-            message = "INFEASIBLE: a variable's lower bound is above its upper bound. Relax one of them."
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        if not isinstance(solution.status, jax.core.Tracer):
+            _warn_unless_solved(solution, bool(crossed))
         status = jnp.where(crossed, Status.INFEASIBLE, solution.status)
         legal = jnp.all(jnp.array([_has_its_sign(parameter, array) for parameter, array in pairs], bool))
         status = jnp.where(legal, status, Status.INVALID_INPUT).astype(solution.status.dtype)
@@ -114,6 +119,17 @@ class Layer:
             jnp.where(jnp.isnan(void), ends, jnp.asarray(solution.objective)).astype(dtype)
         )
         return dataclasses.replace(solution, x=x, objective=objective, status=status)
+
+
+def _warn_unless_solved(solution: Solution, crossed: bool) -> None:
+    """The solver's own words for a problem without a solution name terms that the layer's user never wrote."""
+    if crossed:
+        message = "INFEASIBLE: a variable's lower bound is above its upper bound. Relax one of them."
+    elif (status := Status(int(solution.status))) != Status.SOLVED:
+        message = _NO_SOLUTION.get(status, solution.message)
+    else:
+        return
+    warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
 def _leaves(given: Any, kind: type, present: Sequence[Any], name: str) -> list[Any]:

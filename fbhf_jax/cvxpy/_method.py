@@ -3,7 +3,6 @@
 import dataclasses
 import time
 import types
-import warnings
 import weakref
 from typing import Any
 
@@ -14,7 +13,8 @@ import scipy.sparse as sp
 from cvxpy import settings
 from cvxpy.reductions.solution import Solution as Answer
 
-from fbhf_jax import ConvergenceWarning, Solution, Status, minimize
+from fbhf_jax import Solution, Status, minimize
+from fbhf_jax._termination.status import without_warning
 from fbhf_jax.cvxpy import _checks
 from fbhf_jax.cvxpy._expressions import dense
 from fbhf_jax.cvxpy._options import read_options
@@ -65,7 +65,7 @@ def solve(problem: cp.Problem, solver: Any = None, warm_start: Any = False, *, g
         else:
             earlier = warm_start if isinstance(warm_start, Solution) else record.last if warm_start else None
             start = _start(problem, translation) if warm_start else instance.host.x
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            with without_warning():
                 record.last = minimize(start, **instance.terms, warm_start=earlier, **options)
             answer = _answer(problem, translation, instance, record.last)
     answer.attr |= {settings.SETUP_TIME: translated - began, settings.SOLVE_TIME: time.perf_counter() - translated}
