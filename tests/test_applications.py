@@ -9,6 +9,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.optimize
 import scipy.signal
@@ -61,6 +62,7 @@ def classify(positives, negatives):
     )
 
 
+@pytest.mark.long
 def test_sparse_logistic_classifier_with_a_bound_on_the_other_class():
     solve = jax.jit(classify)
     for seed in SEEDS:
@@ -128,6 +130,7 @@ def deblur(counts):
     )
 
 
+@pytest.mark.long
 def test_total_variation_deblurring_under_a_poisson_constraint():
     solve = jax.jit(deblur)
     for seed in SEEDS:
@@ -162,6 +165,7 @@ def complete(ratings, seen, error):
     )
 
 
+@pytest.mark.long
 def test_matrix_completion_under_an_error_bound():
     solve = jax.jit(complete)
     for seed in SEEDS:
@@ -196,6 +200,7 @@ def maximise_entropy(powers, moments, cap):
     )
 
 
+@pytest.mark.long
 def test_maximum_entropy_under_moment_constraints():
     solve = jax.jit(maximise_entropy)
     for seed in SEEDS:
@@ -269,6 +274,7 @@ def route(incidence, supply, time, capacity):
     )
 
 
+@pytest.mark.long
 def test_multi_commodity_flow_with_quartic_congestion():
     incidence = network_data(0)[0]
     solve = jax.jit(lambda *data: route(incidence, *data))

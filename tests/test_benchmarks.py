@@ -122,6 +122,7 @@ def test_a_missing_peer_is_reported(monkeypatch):
     assert result.outcome == "skipped" and "pip install no_such_solver" in result.note
 
 
+@pytest.mark.long
 def test_the_command_saves_what_it_prints(tmp_path, capsys):
     path = tmp_path / "results.json"
     flags = ["--quick", "--only", "qcqp", "--peers", "Clarabel", "--time-limit", "60", "--json", str(path)]
@@ -133,6 +134,7 @@ def test_the_command_saves_what_it_prints(tmp_path, capsys):
     assert capsys.readouterr().out == printed
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("family", "size"), [("trend", 400), ("control", 20)])
 def test_a_sparse_family_is_stated_alike_to_us_and_to_clarabel(family, size):
     case = SWEEPS[family].case(family, size)

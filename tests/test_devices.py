@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from helpers import MATRIX_FREE, project_on_disc
 from jax.sharding import AxisType
 from numpy.testing import assert_allclose
@@ -42,6 +43,7 @@ def test_four_devices():
     run_processes(1)
 
 
+@pytest.mark.long
 def test_two_processes():
     run_processes(2)
 

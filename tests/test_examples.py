@@ -50,6 +50,7 @@ def python(*arguments, cwd):
 PAGES = [page for page in sorted((ROOT / "docs").rglob("*.md")) if blocks(page)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT / "docs").as_posix())
 def test_a_page_of_the_manual_runs(page, tmp_path):
     python(__file__, page, cwd=tmp_path)

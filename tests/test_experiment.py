@@ -122,6 +122,7 @@ def test_full_covers_table_1_and_shows_its_figures(rows, monkeypatch, tmp_path, 
     assert ["paper:", "FBHF", "174.08", "25633"] in [line.split() for line in capsys.readouterr().out.splitlines()]
 
 
+@pytest.mark.long
 def test_vmap_gives_the_same_rows_and_the_picture_ends_at_them(rows, monkeypatch, tmp_path):
     figures, draw = [], _picture.draw
     monkeypatch.setattr(_picture, "draw", lambda *inputs: figures.append(draw(*inputs)) or figures[-1])

@@ -102,6 +102,7 @@ def test_a_long_chain_that_cannot_close():
     assert_allclose(np.r_[-solution.certificate.u[0], solution.certificate.u[1]], 1, atol=1e-3)
 
 
+@pytest.mark.long
 def test_gradients_of_a_batch_of_long_isotonic_fits():
     """The fit averages y over each pooled run, and so its transpose averages the weights."""
     ys, weights = np.linspace(0, 3, 1200) + rng.standard_normal((2, 1200)), rng.standard_normal(1200)
@@ -127,6 +128,7 @@ def test_the_dual_of_a_support_vector_machine_on_raw_features():
     assert_allclose(solution.objective, -48.875726, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_least_fuel_control_agrees_with_clarabel():
     """Cones, nonlinear constraints and a long chain of equations."""
     steps, first = 150, np.array([[9.0, -4], [1, 2]])

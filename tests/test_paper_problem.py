@@ -56,6 +56,7 @@ def test_vmap_gives_the_answers_of_single_solves():
     chex.assert_trees_all_close((together.x, together.objective), (alone.x, alone.objective), rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.long
 def test_iteration_counts_and_float32_at_the_size_of_the_paper():
     compiled = jax.jit(solve)
     for family, count, bound in (("planted", 3, 8000), ("normal", 20, 500)):

@@ -32,7 +32,9 @@ def violation(problem, x):
     return np.concatenate(excesses).max(initial=0)
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] if k % 3 else []) for k, name in enumerate(PROBLEMS)]
+)
 def test_hock_schittkowski_as_published_and_rescaled(name):
     problem = PROBLEMS[name]
     start = np.array(problem.start, float)

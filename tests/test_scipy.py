@@ -36,7 +36,7 @@ def slsqp(fun, x0, **keywords):
     return result
 
 
-@pytest.mark.parametrize("name", ["HS43", "HS73", "HS112"])
+@pytest.mark.parametrize("name", ["HS73", *(pytest.param(name, marks=pytest.mark.long) for name in ("HS43", "HS112"))])
 def test_hock_schittkowski_agrees_with_slsqp(name):
     problem, constraints = PROBLEMS[name], []
     if problem.e is not None:
