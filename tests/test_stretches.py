@@ -48,12 +48,12 @@ def test_each_piece_is_compiled_once_when_needed_and_off_the_clock(compiled, mon
     made, make = [], stretches.proposer_for
     monkeypatch.setattr(stretches, "proposer_for", lambda *given: made.append(given) or make(*given))
     easy = isotonic(-FALLING, time_limit=1000)
-    assert easy.success and easy.factorizations == 0 and not made and "jit(_propose)" not in compiled
+    assert easy.success and easy.factorizations == 0 and not made and "jit(propose)" not in compiled
     hard = isotonic(FALLING, time_limit=1000)
     assert hard.success and hard.factorizations > 0 and len(made) == 1
     assert_allclose(hard.x, 0.5, atol=1e-5)
     isotonic(FALLING, verbose=True)
-    assert max(compiled.count(f"jit({piece})") for piece in ("_begin", "_review", "_advance", "_propose")) <= 1
+    assert max(compiled.count(f"jit({piece})") for piece in ("begin", "review", "advance", "propose")) <= 1
 
 
 @pytest.mark.parametrize(("rows", "mean"), [(513, 0), (514, 3)], ids=["suspected", "stiff"])
@@ -62,7 +62,7 @@ def test_the_steps_are_compiled_once_whether_or_not_correlated_features_prove_st
     A, b = lfilter([0.6], [1, -0.8], rng.standard_normal((rows, 128))) + mean, rng.standard_normal(rows)
     solution = fbhf.minimize(np.zeros(128), h=lambda x: jnp.sum((A @ x - b) ** 2), method=MATRIX_FREE)
     assert_allclose(solution.x, np.linalg.lstsq(A, b)[0], atol=1e-5)
-    assert compiled.count("jit(_advance)") == 1
+    assert compiled.count("jit(advance)") == 1
 
 
 def test_the_iterates_do_not_depend_on_the_pauses(monkeypatch):

@@ -6,7 +6,6 @@ compiled.
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from jax import Array
 from fbhf_jax._arrays import is_traced
 from fbhf_jax._bar import announce_compilation
 from fbhf_jax._derivatives import uses_proposer
-from fbhf_jax._driver import ends, loop
+from fbhf_jax._driver import ends, loop, pieces
 from fbhf_jax._driver.ends import Request
 from fbhf_jax._driver.loop import Carry, Setup
 from fbhf_jax._driver.meter import Reading
@@ -29,10 +28,9 @@ from fbhf_jax._splitting.method import Method
 from fbhf_jax._struct import PyTree
 from fbhf_jax._termination.solution import Solution
 from fbhf_jax._termination.status import RUNNING, Status
-from fbhf_jax._xla import ahead, settings
+from fbhf_jax._xla import ahead
 from fbhf_jax._xla.control import under_jit
 from fbhf_jax._xla.kernels import in_few_kernels
-from fbhf_jax._xla.sharding import automatically, replicated
 
 _BEGINNING = 0.25  # of a step: at least what `begin` costs, as it evaluates every term
 _ROUGH = 2**22  # entries of an array, below which mixed precision takes longer to compile than one solve gains
@@ -51,7 +49,7 @@ def solve(problem: Inclusion, method: Method, request: Request, limit: Array | N
                 method = method._without_rough_products()
             setup, carry, refused = _in_stretches(display, fixed, method, request, limit)
             proposer = _proposer(fixed, method) if is_traced(problem) and uses_proposer(problem) else None
-            return _finish(problem, method, setup, carry, proposer, np.bool_(refused))
+            return pieces.finish(problem, method, setup, carry, proposer, np.bool_(refused))
     return _solve(*inputs, _proposer(problem, method), display=display)
 
 
@@ -70,21 +68,7 @@ def _is_at_hand(leaf: Any) -> bool:
     return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)
 
 
-def _program(function: Callable[..., Any], jit: Callable[..., Any] = jax.jit, **options: Any) -> Any:
-    """The function, compiled with the solver's own settings. Its keyword arguments must be static."""
-
-    @functools.wraps(function)
-    def traced(*args: PyTree, **kwargs: Any) -> PyTree:
-        with settings.arithmetic():
-            return automatically(functools.partial(function, **kwargs), *args)
-
-    return jit(traced, **options)
-
-
-_piece = functools.partial(_program, jit=ahead.Quick)  # for programs that Python alone calls
-
-
-@functools.partial(_program, static_argnames="display")
+@functools.partial(pieces.program, static_argnames="display")
 def _solve(
     problem: Inclusion,
     method: Method,
@@ -152,7 +136,7 @@ def _in_stretches(
         return program(placed, method, *args)
 
     def read() -> Reading:
-        return jax.device_get(_read(setup.options, carry))
+        return jax.device_get(pieces.read(setup.options, carry))
 
     def asking() -> bool:
         return carry.bid is not None and float(carry.bid) >= price
@@ -162,25 +146,25 @@ def _in_stretches(
     try:
         if ahead.is_new((placed, method, request)):
             monitor.announce("compiling")
-            _compile_ahead(placed, method, request)
-        setup, carry = start(_begin, method, request)
+            pieces.compile_ahead(placed, method, request)
+        setup, carry = start(pieces.begin, method, request)
         carry.progress.status.block_until_ready()
         monitor.pause(_BEGINNING)
         while True:
             if carry.due and not asking():
-                carry, needs_all_parts = start(_review, method, setup, carry)
+                carry, needs_all_parts = start(pieces.review, method, setup, carry)
                 stepping = method if needs_all_parts else stepping
                 monitor.pause()
-            carry = start(_advance, stepping, setup, carry, np.int32(done + monitor.stride), price)
+            carry = start(pieces.advance, stepping, setup, carry, np.int32(done + monitor.stride), price)
             before, done = done, int(carry.progress.iterations)
             monitor.pause(done - before)
             if carry.report.suspect:
-                carry = jax.block_until_ready(start(_look_for_certificate, method, setup, carry))
+                carry = jax.block_until_ready(start(pieces.look_for_certificate, method, setup, carry))
                 monitor.pause()
             if int(carry.progress.status) != RUNNING:
                 break
             if monitor.seconds >= monitor.limit:
-                carry = _time_out(setup, carry)
+                carry = pieces.time_out(setup, carry)
                 break
             if display:
                 monitor.show(read())
@@ -190,9 +174,9 @@ def _in_stretches(
                 proposer = _proposer(problem, method)
                 price = np.float32(math.inf if proposer is None else proposer.price)
             if proposer is not None and asking():
-                path = path or _blank_path(placed, setup, carry, proposer)
+                path = path or pieces.blank_path(placed, setup, carry, proposer)
                 with threads_for(proposer.order(problem)):
-                    work = start(_propose, method, setup, carry, proposer, path, np.int32(monitor.stride))
+                    work = start(pieces.propose, method, setup, carry, proposer, path, np.int32(monitor.stride))
                     carry, path = jax.block_until_ready(work)
                 monitor.pause()
         result = read() if display else None
@@ -201,67 +185,5 @@ def _in_stretches(
     return setup, carry, math.isinf(price)
 
 
-def _compile_ahead(problem: Inclusion, method: Method, request: Request) -> None:
-    """Compile side by side the pieces that every solve needs."""
-    # Shapes alone do not say where a program is to run.
-    if jax.device_count() == 1 and not any(
-        getattr(leaf, "committed", False) for leaf in jax.tree.leaves((problem, request))
-    ):
-        with ahead.compiling() as start:
-            setup, carry = start(_begin, problem, method, request)
-            if carry.due is not None:
-                start(_review, problem, method, setup, carry)
-            start(_finish, problem, method, setup, carry, None, np.False_)
-            # The first review may call for other steps, so these are only traced.
-            _advance.lower(problem, method._lean(problem) or method, setup, carry, np.int32(0), np.float32(0))
-
-
 def _on_device(leaf: Any) -> Any:
     return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.nbytes > _SMALL else leaf
-
-
-def _alike(carry: PyTree, setup: Setup) -> PyTree:
-    """The carry with the one type and sharding that every piece returns, so that none is compiled twice."""
-    return replicated(jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype), carry), setup.mesh)
-
-
-@_piece
-def _begin(problem: Inclusion, method: Method, request: Request) -> tuple[Setup, Carry]:
-    """Reviews are a piece of their own, which compiles beside the steps, and says which form of them is needed."""
-    setup, carry = in_few_kernels(lambda: ends.begin(problem, method, request))
-    return setup, _alike(loop.with_reviews_apart(method, carry), setup)
-
-
-@functools.partial(_piece, donate_argnums=3)
-def _review(problem: Inclusion, method: Method, setup: Setup, carry: Carry) -> tuple[Carry, Array]:
-    carry = in_few_kernels(lambda: loop.review(problem, method, setup, carry))
-    return _alike(carry, setup), method._needs_all_parts(carry.progress.state)
-
-
-@functools.partial(_piece, donate_argnums=3)
-def _advance(problem: Inclusion, method: Method, setup: Setup, carry: Carry, until: Any, price: Any) -> Carry:
-    return _alike(in_few_kernels(lambda: loop.advance(problem, method, setup, carry, until, price)), setup)
-
-
-@functools.partial(_piece, donate_argnums=3)
-def _look_for_certificate(problem: Inclusion, method: Method, setup: Setup, carry: Carry) -> Carry:
-    return _alike(in_few_kernels(lambda: loop.look_for_certificate(problem, setup, carry)), setup)
-
-
-@functools.partial(_piece, donate_argnums=(3, 5))
-def _propose(problem: Inclusion, method: Method, setup: Setup, *work: Any) -> tuple[Carry, Any]:
-    return _alike(in_few_kernels(lambda: loop.propose(problem, method, setup, *work)), setup)
-
-
-@_program
-def _blank_path(problem: Inclusion, setup: Setup, carry: Carry, proposer: Proposer) -> Any:
-    return _alike(loop.blank_path(problem, setup, carry, proposer), setup)
-
-
-@functools.partial(_program, donate_argnums=1)
-def _time_out(setup: Setup, carry: Carry) -> Carry:
-    return _alike(carry.end(carry.progress.running, Status.TIME_LIMIT), setup)
-
-
-_read = _program(Reading.of)
-_finish = _program(ends.finish)
