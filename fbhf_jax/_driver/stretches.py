@@ -139,7 +139,7 @@ def _in_stretches(
         return jax.device_get(pieces.read(setup.options, carry))
 
     def asking() -> bool:
-        return carry.bid is not None and float(carry.bid) >= price
+        return carry.bid is not None and float(carry.bid) >= float(price)
 
     # Until a proposal could be worth its price, no plan is made.
     done, price, proposer, path, result = 0, np.float32(LEAST_PRICE), None, None, None

@@ -23,13 +23,14 @@ _RUNAWAY = 1e6  # how far x itself must have moved: with a ray to follow it does
 
 
 def may_exist(problem: Inclusion, found: Diagnosis, earlier: Diagnosis, urgent: Array, within_tol: Array) -> Array:
-    """Whether `verdict` is worth its cost. The violation of an infeasible problem cannot go on halving.
+    """Whether `verdict` is worth its cost. An infeasible problem's violation is never 0, and cannot go on halving.
 
     One that is `within_tol` can wait, since the solve is likely to end as SOLVED.
     """
     if not isinstance(problem, Saddle):
         return jnp.bool_(False)
-    stays_violated = (found.violation > 0) & (urgent | (~within_tol & (found.violation > earlier.violation / 2)))
+    violated = jnp.minimum(found.violation, earlier.violation) > 0
+    stays_violated = violated & (urgent | (~within_tol & (found.violation > earlier.violation / 2)))
     return stays_violated | (problem.symmetric & (found.moved > _RUNAWAY))
 
 
