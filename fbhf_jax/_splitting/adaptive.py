@@ -162,7 +162,7 @@ class Adaptive(Method):
         guessing = state.safeguard.guessed
         anderson, leap = state.anderson.extrapolate(anchor, new, state.scale, metric, guessing)
         # Any other start must stay as it is: a second projection could round it onto the edge of a term's domain.
-        guess = problem.project(restrained(leap, z, new, state.scale))
+        guess = problem.project(restrained(leap, new, state.scale))
         return state._replace(anderson=anderson), jnp.where(guessing, guess, z)
 
     def _bid(self, problem: Inclusion, state: _State, k: Array, residual: Array, tol: Array) -> Array | None:

@@ -44,13 +44,13 @@ class Safeguard(Struct):
         return self._replace(guessed=jnp.bool_(True), chained=jnp.bool_(False), repeated=jnp.bool_(True))
 
 
-def restrained(leap: Array, z: Array, step: Step, scale: Array) -> Array:
+def restrained(leap: Array, step: Step, scale: Array) -> Array:
     """Where a safe version of a leap from the step's end z leads.
 
     Where B is flat, the residual cannot tell a good guess from a bad one. So a leap may at most double z, and is then
     projected on the half-space of the points that the step came closer to, which holds every solution.
     """
-    move, weight = z - step.z, 1 / scale**2
+    z, move, weight = step.next, step.next - step.z, 1 / scale**2
     length, room, along, stride = tally([weight * value for value in (leap**2, z**2, leap * move, move**2)])
     share = jnp.sqrt(jnp.fmin(1, (room + stride) / length))
     return z + (share * leap + jnp.fmax(0, -share * along / stride - 0.5) * move)
