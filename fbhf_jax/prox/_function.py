@@ -68,12 +68,6 @@ class Function(Struct):
     def __rmul__(self, c: Any) -> "Function":
         return self.__mul__(c)
 
-    def __add__(self, other: Any) -> "Function":
-        """Refused, since the prox of a sum does not follow from those of its terms."""
-        if not isinstance(other, Function):
-            return NotImplemented
-        raise TypeError("`prox` functions cannot be added. Pass one as `f` and the others as a list in `g`.")
-
     def _formula(self) -> Any:
         """The same function with the library's conventions for input, steps and precision."""
         return self._combinators.subclassed(self)

@@ -238,8 +238,3 @@ def test_a_subclass_keeps_its_own_conjugate_and_static_fields():
     fn = (2 * Power(4.0).shift(1))._bind(like(2), "f")
     value, u = run(lambda fn, x: (fn.conjugate()(x), fn.conjugate().prox(x, np.array([1.0, 8]))), fn, np.full(2, 10.0))
     assert_allclose([value, *u], [2 * (100 / 16 + 10), 8, 1])
-
-
-def test_a_sum_of_blocks_names_the_cure():
-    with pytest.raises(TypeError, match="list in `g`"):
-        prox.L1() + prox.Box(0, 1)
