@@ -115,3 +115,4 @@ def test_an_infeasible_layer_warns_in_the_terms_of_its_model():
     with pytest.warns(fbhf.ConvergenceWarning, match="INFEASIBLE.*for these parameters") as caught:
         assert np.isnan(layer(-1.0)[0]).all()
     assert [warning.filename for warning in caught] == [__file__]
+    assert np.isnan(jax.jvp(layer, (-1.0,), (1.0,))[0][0]).all()  # with no warning, as for `minimize`

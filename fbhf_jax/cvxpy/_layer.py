@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fbhf_jax import ConvergenceWarning, Solution, Status, batch, minimize
+from fbhf_jax._arrays import is_traced
 from fbhf_jax._termination.status import without_warning
 from fbhf_jax.cvxpy import _checks
 from fbhf_jax.cvxpy._expressions import dense
@@ -125,7 +126,7 @@ def _warn_unless_solved(solution: Solution, crossed: bool) -> None:
     """The solver's own words for a problem without a solution name terms that the layer's user never wrote."""
     if crossed:
         message = "INFEASIBLE: a variable's lower bound is above its upper bound. Relax one of them."
-    elif (status := Status(int(solution.status))) != Status.SOLVED:
+    elif not is_traced(solution) and (status := Status(int(solution.status))) != Status.SOLVED:
         message = _NO_SOLUTION.get(status, solution.message)
     else:
         return
