@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from fbhf_jax._bar import CLOSING
 from fbhf_jax._staging import Staged
 from fbhf_jax._struct import PyTree
 from fbhf_jax._xla.control import under_jit
+from fbhf_jax._xla.settings import cores
 from fbhf_jax._xla.sharding import meshes_of
 from fbhf_jax._xla.turns import IN_TURN
 
@@ -120,7 +120,7 @@ def choose(needs: Needs, place: Place, count: int) -> Schedule:
     chunk = _even(count, min(_GROUP, room)) if grouped else 1
     if not (place.alone and place.eager):
         return Schedule(chunk)
-    threads = 1 if needs.solitary or (needs.factorises and chunk > 1) else min(_cores(), room // chunk)
+    threads = 1 if needs.solitary or (needs.factorises and chunk > 1) else min(cores(), room // chunk)
     chunks = min(count // (chunk * threads * _SLABS), _SLAB_MEMORY // (chunk * needs.own))
     return Schedule(chunk, chunk * max(1, chunks), threads)
 
@@ -128,7 +128,3 @@ def choose(needs: Needs, place: Place, count: int) -> Schedule:
 def _even(count: int, most: int) -> int:
     """The size of the fewest equal groups of at most `most` that hold `count`, which needs the least padding."""
     return math.ceil(count / math.ceil(count / max(1, most)))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -80,7 +80,7 @@ def _pays(product: Product) -> bool:
 class _Matrix(NamedTuple):
     exact: Array
     rough: Array
-    norm: Array  # Frobenius's, which bounds its entries, and which XLA finds ten times as fast as the largest
+    norm: Array  # Frobenius's, which bounds its entries, and which XLA finds by one product
 
     @classmethod
     def of(cls, exact: Array) -> "_Matrix":

@@ -41,7 +41,7 @@ def _quick_options() -> dict[str, Any]:
     options = {
         # Higher levels unroll each loop over up to a few hundred entries, which can double the time, and gain nothing.
         "xla_backend_optimization_level": 1,
-        "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
+        "xla_cpu_parallel_codegen_split_count": settings.cores(),
     }
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False

@@ -1,6 +1,7 @@
 """JAX's settings that the solver fixes for its own work. Users' functions are traced before, under the user's."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 
 import jax
@@ -26,3 +27,8 @@ def running() -> Iterator[None]:
     """
     with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False), jax.transfer_guard("allow"):
         yield
+
+
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
