@@ -184,7 +184,7 @@ def _solve(problem: Inclusion, z: Array, ending: Ending, b: Array) -> Array:
         """MINRES gets as long as a factorisation would take, unless the solve needed one, and the last word."""
         assert proposer is not None
         one, zero = jnp.ones((), z.dtype), jnp.int32(0)
-        origin = Origin(z, Bz, z - steps * Bz, z, one, steps, zero, eps**0.6 * one, ending.peaks)
+        origin = Origin(z, Bz, z - steps * Bz, z, one, steps, zero, eps**0.6 * one, one, zero > 0, zero > 0)
         equation = functools.partial(preconditioned, multiply=multiply, b=b, transpose=transpose)
 
         def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -30,6 +30,7 @@ class Setup(Struct):
 
     options: Options
     newton_cost: Any  # of a proposal, in steps: a lower bound until it is planned, and None if there can be none
+    warm: Array  # whether the start is an earlier solution
     copies: dict[str, Copies]  # for the terms in mixed precision
     differentiable: bool = static()
     mesh: Any = static()
@@ -57,6 +58,7 @@ class Carry(Struct):
     recorder: Recorder | None
     basis: Basis | None
     proposed: Array | None  # whether the next step starts from a proposal. None if it never can
+    resumable: Array  # whether the proposer can do better at once, should its last point not end the solve
     evidence: Vector  # where the last proposal found the problem to run off to. At the end, the certificate
     factorizations: Array
 

@@ -105,8 +105,8 @@ def propose(problem: Inclusion, method: Adaptive, setup: Setup, *work: Any) -> t
 
 
 @program
-def blank_path(problem: Inclusion, setup: Setup, carry: Carry, proposer: Proposer) -> Any:
-    return _alike(tasks.blank_path(problem, setup, carry, proposer), setup)
+def blank_path(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry, proposer: Proposer) -> Any:
+    return _alike(tasks.blank_path(problem, method, setup, carry, proposer), setup)
 
 
 @functools.partial(program, donate_argnums=1)

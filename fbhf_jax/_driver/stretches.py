@@ -21,7 +21,7 @@ from fbhf_jax._driver.ends import Request
 from fbhf_jax._driver.meter import Reading
 from fbhf_jax._driver.monitor import Display, Monitor, Remote
 from fbhf_jax._linalg.threads import threads_for
-from fbhf_jax._newton.phase import proposer_for
+from fbhf_jax._newton.phase import is_small, proposer_for
 from fbhf_jax._newton.proposer import Proposer
 from fbhf_jax._problem.inclusion import Inclusion
 from fbhf_jax._splitting.adaptive import Adaptive
@@ -39,6 +39,8 @@ _SMALL = 2**14  # bytes, up to which an array is sent with each call faster than
 
 def solve(problem: Inclusion, method: Method, request: Request, limit: Array | None, display: Display) -> Solution:
     """Solve within `limit` seconds, if there is one."""
+    if isinstance(method, Adaptive) and is_small(problem) and (found := _proposer(problem, method)) and found.first:
+        method = method._after_newton()
     inputs = problem, method, request, limit
     if not under_jit():
         # Under `grad` alone, this leaves concrete values.
@@ -95,13 +97,12 @@ def _solve(
     def stretch(state: tuple[Carry, Remote | None, Any]) -> tuple[Carry, Remote | None, Any]:
         carry, remote, path = state
         before, stride = carry.progress.iterations, None if remote is None else remote.stride
+        if isinstance(method, Adaptive) and method._newton_first:
+            carry = tasks.restart(fixed, method, setup, carry)
         if proposer is not None and isinstance(method, Adaptive):
-            # Unless the host must have its turn, a proposal is made in one go, and its path need not be kept.
-            unfinished = tasks.blank_path(fixed, setup, carry, proposer) if path is None else path
-            carry, unfinished = tasks.propose(fixed, method, setup, carry, proposer, unfinished, stride)
-            path = path and unfinished
+            carry, path = tasks.propose(fixed, method, setup, carry, proposer, path, stride)
         until = None if stride is None else before + stride
-        carry = tasks.advance(fixed, method, setup, carry, until, restarts=True)
+        carry = tasks.advance(fixed, method, setup, carry, until, restarts=not (isinstance(method, Adaptive) and method._newton_first))
         carry = tasks.look_for_certificate(fixed, method, setup, carry)
         if remote is not None:
             remote = remote.look(carry.progress.iterations - before, limit, read(carry))
@@ -112,7 +113,7 @@ def _solve(
     def goes_on(state: tuple[Carry, Remote | None, Any]) -> Array:
         return state[0].progress.running & (state[0].progress.iterations <= setup.options.max_iterations)
 
-    path = tasks.blank_path(fixed, setup, carry, proposer) if proposer and remote else None
+    path = tasks.blank_path(fixed, method, setup, carry, proposer) if proposer else None
     carry, remote, _ = jax.lax.while_loop(goes_on, stretch, (carry, remote, path))
     if remote is not None:
         remote.close(read(carry))
@@ -176,7 +177,7 @@ def _in_stretches(
                 carry = carry._replace(task=pieces.next_task.on(shelf)(method, setup, carry))
             else:
                 assert proposer is not None
-                path = path or pieces.blank_path.on(planned)(placed, setup, carry, proposer)
+                path = path or pieces.blank_path.on(planned)(placed, method, setup, carry, proposer)
                 with threads_for(proposer.order(problem)):
                     work = start(pieces.propose, method, setup, carry, proposer, path, np.int32(monitor.stride))
                     carry, path = jax.block_until_ready(work)

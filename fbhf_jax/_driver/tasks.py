@@ -24,7 +24,6 @@ from fbhf_jax._problem import probes
 from fbhf_jax._problem.inclusion import Inclusion
 from fbhf_jax._problem.mixed import Basis
 from fbhf_jax._problem.traits import PARAMETER, RESOLVENT
-from fbhf_jax._splitting import runs
 from fbhf_jax._splitting.adaptive import Adaptive
 from fbhf_jax._splitting.method import Method, Resume
 from fbhf_jax._splitting.secants import Anchor
@@ -40,14 +39,13 @@ _LENIENCY_OF_RUNS = 4  # they meet fewer checks and restarts in as many steps
 
 def begin(problem: Inclusion, method: Method, options: Options, start: Resume, history: int) -> tuple[Setup, Carry]:
     """The solve before its first step."""
-    differentiable, has_runs = (
-        probes.is_differentiable(problem, start.z),
-        isinstance(method, Adaptive) and runs.pay(problem),
-    )
+    differentiable = probes.is_differentiable(problem, start.z)
+    has_runs = isinstance(method, Adaptive) and method._has_runs(problem)
     may_propose = differentiable and isinstance(method, Adaptive) and method.newton_size != 0
     newton_cost = jnp.asarray(least_cost(has_runs)) if may_propose else None
     options = options._replace(leniency=_LENIENCY_OF_RUNS if has_runs else 1)
-    setup = Setup(options, newton_cost, {}, differentiable, problem.layout.mesh, problem.suits_parts, has_runs)
+    warm, mesh = start.peaks.extent + start.gamma > 0, problem.layout.mesh
+    setup = Setup(options, newton_cost, warm, {}, differentiable, mesh, problem.suits_parts, has_runs)
     flat, problem = problem.layout, setup.exact(problem)
     start = start._replace(z=problem.layout.convert(start.z, flat), metric=problem.layout.convert(start.metric, flat))
     mixed = problem.in_mixed_precision(start.z) if isinstance(method, Adaptive) and method.mixed_precision else problem
@@ -56,7 +54,7 @@ def begin(problem: Inclusion, method: Method, options: Options, start: Resume, h
     recorder = Recorder.empty(history, start.z.dtype) if history else None
     proposed, zero = None if newton_cost is None else jnp.bool_(False), jnp.int32(0)
     report = Report.blank(mixed, progress.last, start.peaks, proposed)
-    carry = Carry(zero, progress, report, recorder, basis, proposed, spread(0, start.z), zero)
+    carry = Carry(zero, progress, report, recorder, basis, proposed, jnp.bool_(False), spread(0, start.z), zero)
     return setup._replace(copies=copies), decide(method, setup, carry)
 
 
@@ -85,9 +83,11 @@ def advance(
 
 
 def restart(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry) -> Carry:
-    """A restart by itself, which steps always follow."""
+    """A restart by itself, if it is due. The policy is only asked again after the first."""
+    due = carry.task == Task.RESTART
     carry = _restarted(_for_block(_with_copies(problem, setup, carry), carry), method, carry)
-    return carry._replace(task=jnp.int32(Task.STEPS))
+    after = jnp.where(carry.progress.iterations == 0, decide(method, setup, carry).task, jnp.int32(Task.STEPS))
+    return carry._replace(task=jnp.where(due, after, carry.task))
 
 
 def look_for_certificate(problem: Inclusion, method: Method, setup: Setup, carry: Carry) -> Carry:
@@ -109,9 +109,9 @@ def look_for_certificate(problem: Inclusion, method: Method, setup: Setup, carry
     return decide(method, setup, carry._replace(progress=progress, report=report, evidence=evidence))
 
 
-def blank_path(problem: Inclusion, setup: Setup, carry: Carry, proposer: Proposer) -> Any:
+def blank_path(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry, proposer: Proposer) -> Any:
     """A proposer's state while it has nothing to do."""
-    path = jax.eval_shape(lambda: proposer.begin(setup.flat(problem), _origin(problem, setup, carry)))
+    path = jax.eval_shape(lambda: proposer.begin(setup.flat(problem), _origin(problem, method, setup, carry)))
     return jax.tree.map(jnp.zeros_like, path)
 
 
@@ -122,23 +122,27 @@ def propose(
     flat, progress, due = setup.flat(problem), carry.progress, carry.task == Task.NEWTON
 
     def work() -> Any:
-        begun = select(path.going, path, proposer.begin(flat, _origin(problem, setup, carry)))
+        begun = select(path.going, path, proposer.renew(flat, _origin(problem, method, setup, carry), path))
         return proposer.advance(flat, begun._replace(going=begun.going & due), steps)
 
     path = when(due, work, path)
     done, proposal = due & ~path.going, path.best
     z, far = (setup.exact(problem).layout.convert(vector, flat.layout) for vector in (proposal.z, proposal.far))
+    z = setup.exact(problem).project(z)
     state = method._receive(progress.state, proposal.gamma, progress.iterations)
     progress = progress._replace(state=state, z=z, evaluations=progress.evaluations + proposal.evaluations)
     factorizations = carry.factorizations + proposal.factorizations
     received = carry._replace(progress=progress, proposed=done, evidence=far, factorizations=factorizations)
-    return select(done, received._replace(task=jnp.int32(Task.STEPS)), carry), path
+    return select(done, received._replace(task=jnp.int32(Task.STEPS), resumable=proposal.resumable), carry), path
 
 
-def _origin(problem: Inclusion, setup: Setup, carry: Carry) -> Origin:
-    last, k = carry.progress.last, carry.progress.iterations
-    z, Bz, w, x, steps = setup.flatten(problem, last.z, total(last.at_z, last.z), last.w, last.x, last.steps)
-    return Origin(z, Bz, w, x, last.gamma, steps, k, setup.options.tol, carry.report.peaks)
+def _origin(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry) -> Origin:
+    progress, report = carry.progress, carry.report
+    last, k, search = progress.last, progress.iterations, method._search(setup.exact(problem), progress.state)
+    gamma, steps = select(last.gamma > 0, (last.gamma, last.steps), (search.first, search.first * search.metric.D))
+    z, Bz, w, x, steps = setup.flatten(problem, last.z, total(last.at_z, last.z), last.w, last.x, steps)
+    warm = setup.warm & (k == 0)
+    return Origin(z, Bz, w, x, gamma, steps, k, setup.options.tol, report.residual, warm, carry.resumable)
 
 
 def _with_copies(problem: Inclusion, setup: Setup, carry: Carry) -> Inclusion:

@@ -6,6 +6,7 @@ All entries lie in one vector. Pivots on one level of the tree are independent, 
 so that a few short loops do everything, and the program does not grow with the matrix.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -56,8 +57,9 @@ class Border(NamedTuple):
     outer: Any  # the same for entries in the tail's rows, which are counted within the tail
 
 
-class Outline(NamedTuple):
-    """What a factorisation needs to know while it is traced."""
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Outline:
+    """What a factorisation needs to know while it is traced. It is compared by identity."""
 
     size: int
     symmetric: bool

@@ -21,7 +21,7 @@ from fbhf_jax._linalg.jacobians import Context
 from fbhf_jax._linalg.lifting import Cut, lift
 from fbhf_jax._linalg.workload import workload
 
-_CHUNK, _CHUNK_MEMORY = 64, 2**24  # the most columns at a time, and the most numbers in any value for them
+_CHUNK, _CHUNK_MEMORY = 256, 2**24  # the most columns at a time, and the most numbers in any value for them
 
 
 class Summand(NamedTuple):
@@ -46,7 +46,8 @@ def dense_matrix(linear: Callable[[Array], Array], columns: int, dtype: Any) -> 
     widest = workload(jax.make_jaxpr(linear)(jax.ShapeDtypeStruct((columns,), dtype)))[0]
     chunks = -(-columns // int(np.clip(_CHUNK_MEMORY / widest, 1, _CHUNK)))
     index = jnp.arange(chunks * -(-columns // chunks)).reshape(chunks, -1)
-    images = jax.lax.map(jax.vmap(lambda j: linear((jnp.arange(columns) == j).astype(dtype))), index)
+    some = jax.vmap(lambda j: linear((jnp.arange(columns) == j).astype(dtype)))
+    images = some(index[0]) if chunks == 1 else jax.lax.map(some, index)
     return images.reshape(index.size, -1)[:columns].T
 
 

@@ -107,7 +107,7 @@ def _l1_ball(model: Model, at: Place, radius: Any) -> None:
 def _smooth(lower: float | None = None) -> Rule:
     def rule(model: Model, fn: Any, at: Place, c: Any) -> None:
         model.bound(at, lower)
-        model.add_cost(at, lambda w: c * fn._finite_value(at.layout.unflatten(w)))
+        model.add_cost(at, lambda w: c * fn._finite_value(at.layout.unflatten(w)), separable=fn.separable)
 
     return rule
 

@@ -4,6 +4,7 @@ A cone holds a slack s = Ez − c and a multiplier y. Linearised, the condition 
 where W is the scaling of Nesterov and Todd. `nonsymmetric` and `semidefinite` have other cones with the same methods.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -48,10 +49,6 @@ class Bounds(NamedTuple):
     def degree(self) -> Array:
         return jnp.sum(self.present, dtype=self.scale.dtype)
 
-    def unit(self) -> Pair:
-        """A pair for which W⁻² is the identity in the scaled variables."""
-        return Pair(jnp.where(self.present, self.scale, 1), self.present / self.scale)
-
     def slack(self, z: Array) -> Array:
         return jnp.where(self.present, self.sign * (z[self.nodes] - self.bound), 1)
 
@@ -78,18 +75,15 @@ class Bounds(NamedTuple):
         """One over the step at which each entry leaves the cone, or 0."""
         return jnp.where(self.present, jnp.maximum(0, jnp.maximum(-change.s / at.s, -change.y / at.y)), 0)
 
-    def shortfall(self, at: Pair) -> Pair:
-        """How far an estimate lies outside the cone, scaled. Between two bounds, a multiplier may have either sign."""
-        return Pair(jnp.minimum(at.s, 0) / self.scale, jnp.isinf(self.width) * jnp.minimum(at.y, 0) * self.scale)
-
     def push(self, z: Array, margin: Array) -> Array:
         """z, at least `margin` from the bound in the scaled variables, or else halfway to the opposite one."""
         least = jnp.minimum(margin * self.scale, self.width / 2)
         inside = jnp.where(self.present & (self.slack(z) < least), self.bound + self.sign * least, z[self.nodes])
         return z.at[self.nodes].set(inside)
 
-    def centred(self, s: Array, y: Array, mu: Array) -> Pair:
-        return Pair(s, jnp.where(self.present, jnp.maximum(y, 0) + mu / s, 0))
+    def centred(self, s: Array, mu: Array) -> Pair:
+        """The slack with the multiplier for which s∘y is mu."""
+        return Pair(s, jnp.where(self.present, mu / s, 0))
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -164,9 +158,6 @@ class SecondOrder(NamedTuple):
         rows, columns = np.broadcast_arrays(size + np.arange(signs.size).reshape(-1, 1, self.degree), self.nodes)
         return Links(rows.ravel(), columns.ravel(), signs)
 
-    def unit(self) -> Pair:
-        return Pair(self._apex * self.scale, self._apex / self.scale)
-
     def slack(self, z: Array) -> Array:
         rest = read(z, self.nodes) - self.centre
         return self.sign * rest if self.radius is None else _join(self.radius, rest)
@@ -219,10 +210,6 @@ class SecondOrder(NamedTuple):
 
         return jnp.maximum(0, jnp.maximum(of(at.s, change.s), of(at.y, change.y)))
 
-    def shortfall(self, at: Pair) -> Pair:
-        s, y = (jnp.minimum(x[0] - _length(x), 0) for x in at)
-        return Pair(s / self.scale, (self.radius is None) * y * self.scale)
-
     def push(self, z: Array, margin: Array) -> Array:
         s = self.slack(z)
         if self.radius is None:
@@ -230,13 +217,27 @@ class SecondOrder(NamedTuple):
         longest = jnp.maximum(self.radius - margin * self.scale, self.radius / 2)
         return z + self.adjoint(s * (longest / jnp.maximum(_length(s), longest) - 1), z.size)
 
-    def centred(self, s: Array, y: Array, mu: Array) -> Pair:
-        return Pair(s, _join(jnp.maximum(y[0], _length(y)), y[1:]) + mu * _reflect(s) / _size(s) ** 2)
+    def centred(self, s: Array, mu: Array) -> Pair:
+        return Pair(s, mu * _reflect(s) / _size(s) ** 2)
 
 
-def add_all(dtype: Any, *arrays: list[Array]) -> list[Array]:
-    """The sum of all entries in each list of arrays. The lists hold one array for each cone."""
-    totals = [jnp.zeros((), dtype)] * len(arrays)
-    for parts in zip(*arrays, strict=True):
-        totals = list(map(jnp.add, totals, tally([part.ravel() for part in parts])))
+def over_all(sums: list[list[Array]], maxima: list[list[Array]] | None = None, like: Any = None) -> list[Array]:
+    """The sum of all entries in each list of arrays, and then the largest in others. A list has an array for each cone.
+
+    Without cones, the results are zeros `like` this scalar.
+    """
+    lists, totals = [*sums, *(maxima or [])], []
+    by_size: dict[int, list[tuple[int, Array]]] = {}
+    for k, arrays in enumerate(lists):
+        for array in arrays:
+            by_size.setdefault(array.size, []).append((k, array.ravel()))
+    found: list[list[Array]] = [[] for _ in lists]
+    joins = [jnp.add if k < len(sums) else jnp.maximum for k in range(len(lists))]
+    for group in by_size.values():
+        joined = {k: functools.reduce(joins[k], [a for j, a in group if j == k]) for k, _ in group}
+        results = tally([a for k, a in joined.items() if k < len(sums)], [a for k, a in joined.items() if k >= len(sums)])
+        for k, result in zip(joined, results, strict=True):
+            found[k].append(result)
+    for join, results in zip(joins, found, strict=True):
+        totals.append(functools.reduce(join, results) if results else jnp.zeros_like(like))
     return totals

@@ -1,6 +1,5 @@
-"""The Newton system of a problem: its pattern and the plan of its factorisation, and the program for its values."""
+"""The Newton system of any model: its pattern, and the plan of its sparse factorisation."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,30 +12,16 @@ from fbhf_jax._linalg import ldl
 from fbhf_jax._linalg.budget import Budget
 from fbhf_jax._linalg.elimination import Elimination, Outline, plan
 from fbhf_jax._linalg.entries import Block, Entries, Matrix
-from fbhf_jax._linalg.graph import Arrays, Graph
 from fbhf_jax._linalg.hessians import Summand, dense_matrix, hessian
 from fbhf_jax._linalg.jacobians import Context
 from fbhf_jax._linalg.vectors import Layout
-from fbhf_jax._linalg.workload import of_equation
-from fbhf_jax._newton.blocks import describe
 from fbhf_jax._newton.cones import Links
 from fbhf_jax._newton.model import Model
-from fbhf_jax._newton.semidefinite import Semidefinite
+from fbhf_jax._newton.system import Recipe, System, operator
 from fbhf_jax._problem.inclusion import Composite, Inclusion
-from fbhf_jax._struct import Struct, static
+from fbhf_jax._struct import static
 
 _SMALL = 96  # nodes, up to which the matrix is one dense block, which is the quickest to plan and to compile
-
-
-def operator(problem: Inclusion, model: Model, z: Array) -> Array:
-    """B, with what the blocks add to it."""
-    size = problem.layout.size
-    return jnp.pad(problem.B(z[:size]), (0, z.size - size)) + model.gradient(z)
-
-
-def model_of(problem: Inclusion, z: Array, Bz: Array, steps: Array) -> Model:
-    assert problem.composite is not None
-    return describe(problem, problem.composite, z, Bz, steps)
 
 
 def _summands(problem: Inclusion, terms: Composite) -> list[Summand]:
@@ -60,92 +45,41 @@ def _summands(problem: Inclusion, terms: Composite) -> list[Summand]:
     return summands
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Recipe:
-    """A traced function from the problem's arrays and z to the matrix. It is compared by identity."""
-
-    graph: Graph
-    varying: set[Any]  # the values that depend on z
-    outline: Outline
-    nanoseconds: float
-    projecting: float  # the nanoseconds that a four-operator step spends on eigenvalues
-
-
-class System(Struct):
-    """The matrix is that of `operator`'s derivative with the rows of side −1 negated, and so symmetric for `minimize`.
+class Sparse(System):
+    """The matrix has the rows of side −1 negated, and so is symmetric for `minimize`.
 
     After the model's nodes come those that the cones bring, and then those of the cuts.
     """
 
-    recipe: _Recipe = static()
-    constants: list[Any]
+    outline: Outline = static()
     elimination: Elimination
 
     @classmethod
-    def of(cls, problem: Inclusion, budget: Budget, known: Callable[[int], np.ndarray], opaque: bool) -> "System":
+    def of(
+        cls, problem: Inclusion, nodes: int, budget: Budget, known: Callable[[int], np.ndarray], opaque: bool
+    ) -> "Sparse":
         """Plan from the problem's shapes, and from such of its leaves as `known` gives by their number.
 
         With `opaque`, the user's functions are taken to be dense.
         """
-        leaves, structure = jax.tree.flatten(problem)
-        shapes = [jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
-        zeros, found = jax.ShapeDtypeStruct((problem.layout.size,), problem.layout.dtype), dict[str, Any]()
+        found: list[Any] = []
 
-        def count(leaves: list[Array], z: Array) -> Array:
-            return model_of(jax.tree.unflatten(structure, leaves), z, z, z).start
-
-        def assemble(leaves: list[Array], z: Array) -> ldl.Values:
-            problem, numbers = jax.tree.unflatten(structure, leaves), {id(leaf): k for k, leaf in enumerate(leaves)}
-            blank = jnp.ones(zeros.shape, z.dtype)
+        def assemble(problem: Inclusion, model: Model, z: Array) -> ldl.Values:
+            numbers = {id(leaf): k for k, leaf in enumerate(jax.tree.leaves(problem))}
             context = Context(budget, lambda tracer: known(numbers.get(id(tracer), -1)))
-            model = model_of(problem, blank, blank, blank)
             matrix, own = _matrix(problem, model, z, context, opaque)
-            found["projecting"] = sum(cone.nanoseconds for cone, _ in model.curved if isinstance(cone, Semidefinite))
-            found["outline"], found["plan"] = plan(matrix, problem.symmetric, budget)
-            return ldl.arrange(found["outline"], own.values, matrix.squares, matrix.couplings)
+            found.extend(plan(matrix, problem.symmetric, budget))
+            return ldl.arrange(found[0], own.values, matrix.squares, matrix.couplings)
 
-        graph = Graph.of(assemble, shapes, jax.eval_shape(count, shapes, zeros))
-        varying = graph.depending_on(graph.inputs[-1:], lambda op: op.name == "integer_pow" and op.params["y"] == 0)
-        filling = sum(of_equation(op.eqn)[1] for op in graph.operations if not varying.isdisjoint(op.outputs))
-        recipe = _Recipe(graph, varying, found["outline"], found["outline"].nanoseconds + filling, found["projecting"])
+        recipe = Recipe.of(assemble, problem, nodes)
+        outline, elimination = found
         with jax.ensure_compile_time_eval():
-            return cls(recipe, *jax.device_put(([value.array for value in _tables(graph)], found["plan"])))
-
-    @property
-    def nanoseconds(self) -> float:
-        """About how long it takes to fill in the matrix, factorise it and solve with it."""
-        return self.recipe.nanoseconds
-
-    @property
-    def constant(self) -> bool:
-        """Whether the operator is affine."""
-        return self.recipe.varying.isdisjoint(self.recipe.graph.outputs)
-
-    def values(self, problem: Inclusion, z: Array) -> Callable[[Array], ldl.Values]:
-        """The matrix as a function of the point. What does not depend on that is computed here, once."""
-        graph, varying = self.recipe.graph, self.recipe.varying
-        fixed = Arrays(
-            zip([*graph.inputs, *_tables(graph)], [*jax.tree.leaves(problem), z, *self.constants], strict=True)
-        )
-        later = []
-        for operation in graph.operations:
-            if not varying.isdisjoint(operation.outputs):
-                later.append(operation)
-            elif varying.isdisjoint(operation.inputs):
-                fixed.run([operation])
-            else:
-                fixed[operation.outputs[0]] = jnp.ones(operation.outputs[0].shape, operation.outputs[0].dtype)
-
-        def at(z: Array) -> ldl.Values:
-            arrays = Arrays(fixed | {graph.inputs[-1]: z})
-            arrays.run(later)
-            return ldl.Values(*map(jnp.asarray, arrays.read(graph.outputs)))
-
-        return at
+            elimination = jax.device_put(elimination)
+        nanoseconds = outline.nanoseconds + recipe.nanoseconds
+        return cls(recipe, recipe.constants(), outline.size, outline.tail.size, nanoseconds, outline, elimination)
 
     def factorise(self, model: Model, values: ldl.Values, diagonal: Array, curvatures: list[Array]) -> ldl.Factors:
-        """Add a diagonal that is positive, and the rest of each curved cone's curvature."""
-        outline, sparse, diagonals, tail = self.recipe.outline, [], [model.sides * diagonal], values.tail
+        outline, sparse, diagonals, tail = self.outline, [], [model.sides * diagonal], values.tail
         for links, (_, side), curvature in zip(_links(model), model.curved, curvatures, strict=True):
             if links.blocks.size:
                 tail = ldl.add_blocks(outline, tail, links.blocks, side * curvature)
@@ -161,13 +95,7 @@ class System(Struct):
         return ldl.factorise(outline, self.elimination, values._replace(entries=entries, tail=tail), diagonal, sign)
 
     def solve(self, model: Model, factors: ldl.Factors, b: Array) -> Array:
-        return ldl.solve(self.recipe.outline, self.elimination, factors, model.sides * b)
-
-
-def _tables(graph: Graph) -> list[Any]:
-    """The constants that are arrays. They are passed to the program, which XLA would take long to fold them into."""
-    values = dict.fromkeys(value for operation in graph.operations for value in operation.inputs)
-    return [value for value in values if value.array is not None and value.size > 1]
+        return ldl.solve(self.outline, self.elimination, factors, model.sides * b)
 
 
 def _links(model: Model) -> list[Links]:

@@ -67,6 +67,8 @@ class Model:
     summands: list[Summand] = dataclasses.field(default_factory=list)
     bounds: dict[int, list[tuple[slice, Array]]] = dataclasses.field(default_factory=lambda: {1: [], -1: []})
     curved: list[tuple[Curved, int]] = dataclasses.field(default_factory=list)  # each with its side
+    copies: list[tuple[Place, Place, Any]] = dataclasses.field(default_factory=list)  # of multipliers, and their weights
+    entrywise: bool = True  # whether each entry of a multiplier is tied to nothing but the variable and its own copies
 
     @property
     def size(self) -> int:
@@ -89,14 +91,18 @@ class Model:
         """Whether some cone is neither a bound nor a ball."""
         return any(not isinstance(cone, SecondOrder) or cone.radius is None for cone, _ in self.curved)
 
+    def _is_variable(self, at: Place) -> bool:
+        return at.nodes.stop <= self.places[0].nodes.stop
+
     def add_nodes(self, like: PyTree, side: int, value: Any, slope: Any, scale: Array) -> Place:
         layout = Layout.of(like, scale.dtype)
         vectors = (jnp.broadcast_to(jnp.asarray(vector, scale.dtype), layout.size) for vector in (value, slope, scale))
         self.places.append(Place(self.size, layout, side, 0.0, *vectors))
         return self.places[-1]
 
-    def add_cost(self, at: Place, function: Callable[[Array], Array], linear: bool = False) -> None:
+    def add_cost(self, at: Place, function: Callable[[Array], Array], linear: bool = False, separable: bool = True) -> None:
         """Add the sum of a convex function's entries to the cost of the place's side."""
+        self.entrywise &= separable or self._is_variable(at)
         self.summands.append(Summand(lambda w: at.side * jnp.ravel(function(w - at.shift)), at.nodes, None, linear))
 
     def link(self, at: Place, function: Callable[[Array], Array], other: Place) -> None:
@@ -109,6 +115,9 @@ class Model:
         """New nodes b, and the cost weight·⟨b, argument⟩. A function of b acts on the argument as its conjugate."""
         other = self.add_nodes(at.layout.like, -at.side, at.slope, at.value - at.shift, 1 / at.scale)
         self.link(at, lambda w: weight * w, other)
+        if at.side < 0:
+            self.copies.append((at, other, weight))
+        self.entrywise &= at.side < 0 or self._is_variable(at)
         return other
 
     def constrain(self, at: Place, function: Callable[[Array], Array], norms: Array, inequality: bool = False) -> None:
@@ -116,6 +125,7 @@ class Model:
         norms = jnp.where(norms > 0, norms, 1).ravel()
         multipliers = self.add_nodes(norms, -at.side, 0.0, 0.0, 1 / norms)
         self.link(at, function, multipliers)
+        self.entrywise &= self._is_variable(at)
         if inequality:
             self.bound(multipliers, lower=0.0)
 

@@ -190,9 +190,6 @@ class Nonsymmetric(NamedTuple):
     def links(self, size: int) -> Links:
         return Links(self.nodes[[1, 2, 2]].ravel(), self.nodes[[0, 0, 1]].ravel())
 
-    def unit(self) -> Pair:
-        return Pair(self._inward * self.scale, self._inward / self.scale)
-
     def slack(self, z: Array) -> Array:
         return self._turn(read(z, self.nodes) - self.centre)
 
@@ -247,15 +244,11 @@ class Nonsymmetric(NamedTuple):
         sizes = jnp.sqrt(jnp.stack([dot(x, x) for x in at]))
         return Pair(*self._least(Pair(self._inward, self._inward), at, 0.0, 2 * sizes * float(np.exp(-_SPAN))))
 
-    def shortfall(self, at: Pair) -> Pair:
-        outside = self._outside(at)
-        return Pair(-outside.s * self._inward / self.scale, -outside.y * self._inward * self.scale)
-
     def push(self, z: Array, margin: Array) -> Array:
         s = self.slack(z) - margin * self.scale * self._inward
         move = self._outside(Pair(s, s)).s * self._inward
         return z + write(-self.barrier.to_dual(move) if self.polar else move, self.nodes, z.size)
 
-    def centred(self, s: Array, y: Array, mu: Array) -> Pair:
+    def centred(self, s: Array, mu: Array) -> Pair:
         frame = _Frame.at(self.barrier, s)
-        return Pair(s, y + self._outside(Pair(y, y)).y * self._inward + mu * frame.dual_out(frame.primal_in(s)))
+        return Pair(s, mu * frame.dual_out(frame.primal_in(s)))

@@ -4,7 +4,7 @@ import collections
 import contextlib
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,13 @@ from fbhf_jax._linalg.elimination import dense_nanoseconds
 from fbhf_jax._linalg.graph import Unknown
 from fbhf_jax._linalg.workload import workload
 from fbhf_jax._newton.blocks import Undescribed
-from fbhf_jax._newton.interior import USUAL_STEPS, InteriorPoint
-from fbhf_jax._newton.kkt import System
+from fbhf_jax._newton.condensed import Condensed
+from fbhf_jax._newton.interior import USUAL_STEPS, PathFollowing
+from fbhf_jax._newton.kkt import Sparse
 from fbhf_jax._newton.proposer import Proposer
 from fbhf_jax._newton.smoothing import SmoothingNewton
+from fbhf_jax._newton.semidefinite import Semidefinite
+from fbhf_jax._newton.system import System, model_of
 from fbhf_jax._problem import probes
 from fbhf_jax._problem.inclusion import Inclusion
 from fbhf_jax._splitting import runs
@@ -28,12 +31,17 @@ from fbhf_jax._xla import recent, settings
 from fbhf_jax._xla.control import under_jit
 from fbhf_jax._xla.sharding import meshes_of
 
+T = TypeVar("T")
+
 _MEMORY = 2**28  # numbers: 2 GiB in float64
 _WORK = 2**28  # indices, which take the host about half a minute
 _WORK_IN_ADVANCE = 2**25  # for a plan that is made while tracing, and so before anyone knows if it will be used
 _PER_UNKNOWN = 100  # units of work that any plan spends
 _ORDER = 6000  # of a dense matrix
 _SMOOTHING_ORDER = 1024
+# Newton's method comes first up to so many unknowns, numbers in the data, and nanoseconds for a factorisation.
+_SMALL, _SMALL_DATA, _CHEAP = 2048, 100_000, 2e6
+_TINY = 1e5  # nanoseconds for a dense factorisation, below which a sparse one has nothing to gain
 _KEPT_PLANS, _KEPT_BYTES = 64, 2**30
 
 
@@ -94,25 +102,63 @@ def _kept_or_new(problem: Inclusion, order: int | None) -> Proposer | None:
 def _choose(problem: Inclusion, order: int | None, work: float, reveal: Callable[[int], np.ndarray]) -> Proposer | None:
     size, small = problem.layout.size, problem.layout.size <= (_SMOOTHING_ORDER if order is None else order)
     described = problem.composite is not None and _PER_UNKNOWN * size <= work
-    # In float32 the smoothing method recognises more infeasible problems, and solves as many of the others.
-    described &= not (size <= _SMOOTHING_ORDER and small and problem.layout.dtype == np.float32)
     if not (small or described) or not _is_differentiable(problem):
         return None
-    systems: list[System] = []
     with contextlib.suppress(Undescribed):
-        # A function whose every entry depends on nearly every other is better treated as dense from the start.
-        for opaque in (False, True) if described else ():
-            if systems and systems[0].nanoseconds <= 4 * dense_nanoseconds(problem.primal, size):
-                break
-            with contextlib.suppress(TooLarge):
-                systems.append(System.of(problem, Budget(work, _MEMORY, order or _ORDER), reveal, opaque))
-    if systems:
-        system, step = min(systems, key=lambda system: system.nanoseconds), _step_nanoseconds(problem)
-        return InteriorPoint(
-            _cost(problem, USUAL_STEPS * (system.nanoseconds / (step + system.recipe.projecting) + 8)), system
-        )
+        outlook = _Outlook.of(problem) if described else None
+        if outlook and (system := _system(problem, outlook, order or _ORDER, work, reveal)):
+            step = _step_nanoseconds(problem) + outlook.projecting
+            first = is_small(problem) and system.nanoseconds <= _CHEAP
+            return PathFollowing(_cost(problem, USUAL_STEPS * (system.nanoseconds / step + 8)), system, first=first)
     # The smoothing method takes about this many steps of its own in each attempt.
     return SmoothingNewton(_cost(problem, 16 * SmoothingNewton.steps_per_factorisation(size))) if small else None
+
+
+def is_small(problem: Inclusion) -> bool:
+    """Whether Newton's method may come first, so that a plan is worth making before any step."""
+    return problem.composite is not None and problem.layout.size <= _SMALL and _data(problem) <= _SMALL_DATA
+
+
+def _data(problem: Inclusion) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(problem))
+
+
+class _Outlook(NamedTuple):
+    """What the shapes of a problem's model show."""
+
+    nodes: int
+    rows: int  # the nodes of side −1
+    condensable: bool
+    projecting: float  # the nanoseconds that a four-operator step spends on eigenvalues
+
+    @classmethod
+    def of(cls, problem: Inclusion) -> "_Outlook":
+        def look(problem: Inclusion, z: Array) -> _Outlook:
+            model = model_of(problem, z, z, z)
+            projecting = sum(cone.nanoseconds for cone, _ in model.curved if isinstance(cone, Semidefinite))
+            return cls(model.size, int(np.sum(model.sides < 0)), Condensed.suits(model), projecting)
+
+        return _while_tracing(look, problem)
+
+
+def _system(
+    problem: Inclusion, outlook: _Outlook, order: int, work: float, reveal: Callable[[int], np.ndarray]
+) -> System | None:
+    n, systems = problem.primal, list[System]()
+    if outlook.condensable and 0 < n <= order:
+        # The user's own data show whether there are zeros to make use of.
+        tiny, full = dense_nanoseconds(n, outlook.rows) <= _TINY, 2 * _data(problem) >= n * max(n, outlook.rows)
+        if tiny or (full and is_small(problem)):
+            condensed = Condensed.of(problem, outlook.nodes, outlook.rows)
+            if condensed.constant or condensed.nanoseconds <= 4 * _TINY:
+                return condensed
+    # A function whose every entry depends on nearly every other is better treated as dense from the start.
+    for opaque in (False, True):
+        if systems and systems[0].nanoseconds <= 4 * dense_nanoseconds(n, problem.layout.size):
+            break
+        with contextlib.suppress(TooLarge):
+            systems.append(Sparse.of(problem, outlook.nodes, Budget(work, _MEMORY, order), reveal, opaque))
+    return min(systems, key=lambda system: system.nanoseconds, default=None)
 
 
 def _is_discrete(dtype: Any) -> bool:
@@ -120,12 +166,14 @@ def _is_discrete(dtype: Any) -> bool:
 
 
 def _is_differentiable(problem: Inclusion) -> bool:
-    found = []
+    return _while_tracing(probes.is_differentiable, problem)
 
-    def look(problem: Inclusion, z: Array) -> None:
-        found.append(probes.is_differentiable(problem, z))
 
-    jax.eval_shape(look, problem, jax.ShapeDtypeStruct((problem.layout.size,), problem.layout.dtype))
+def _while_tracing(look: Callable[[Inclusion, Array], T], problem: Inclusion) -> T:
+    """What a function finds from the shapes of the problem and of a point."""
+    found: list[T] = []
+    z = jax.ShapeDtypeStruct((problem.layout.size,), problem.layout.dtype)
+    jax.eval_shape(lambda *both: found.append(look(*both)), problem, z)
     return found[0]
 
 

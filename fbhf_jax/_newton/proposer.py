@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fbhf_jax._problem.inclusion import Inclusion, Peaks
-from fbhf_jax._struct import Struct
+from fbhf_jax._problem.inclusion import Inclusion
+from fbhf_jax._struct import Struct, static
 
 Equation = Callable[[Callable[[Array], Array]], Array]
 """Solves a linear system, given an approximate inverse of A′ + B′."""
@@ -24,7 +24,9 @@ class Origin(NamedTuple):
     steps: Array
     iterations: Array
     tol: Array
-    peaks: Peaks
+    residual: Array  # the certified one of the last point
+    warm: Array  # whether z solves a problem like this one
+    resumes: Array  # whether the last proposal has just been refused, and was `resumable`
 
 
 class Proposal(NamedTuple):
@@ -35,10 +37,11 @@ class Proposal(NamedTuple):
     far: Array  # a point of X that shows where a problem without a solution runs off to
     evaluations: Array  # of B1, B2 and B3
     factorizations: Array
+    resumable: Array  # whether the proposer can do better at once, should the point be refused
 
     @classmethod
     def blank(cls, problem: Inclusion, origin: Origin) -> "Proposal":
-        return cls(origin.x, origin.gamma, origin.x, 0 * problem.cost(), jnp.int32(0))
+        return cls(origin.x, origin.gamma, origin.x, 0 * problem.cost(), jnp.int32(0), jnp.bool_(False))
 
 
 class Proposer(Struct):
@@ -48,6 +51,7 @@ class Proposer(Struct):
     """
 
     cost: Any  # about how many steps take as long as one proposal
+    first: bool = static(default=False, kw_only=True)  # whether it comes before any step
     preconditions: ClassVar[bool] = False
 
     def order(self, problem: Inclusion) -> int:
@@ -56,6 +60,10 @@ class Proposer(Struct):
 
     def begin(self, problem: Inclusion, origin: Origin) -> Any:
         raise NotImplementedError
+
+    def renew(self, problem: Inclusion, origin: Origin, path: Any) -> Any:
+        """The path that follows one which has made its proposal."""
+        return self.begin(problem, origin)
 
     def advance(self, problem: Inclusion, path: Any, steps: Array | None) -> Any:
         """Go on to the end, or pause after about as long as so many four-operator steps take."""

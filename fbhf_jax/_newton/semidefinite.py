@@ -60,9 +60,6 @@ class Semidefinite(NamedTuple):
     def links(self, size: int) -> Links:
         return Links(blocks=self.nodes[:, *np.tril_indices(self.nodes.shape[-1])])
 
-    def unit(self) -> Pair:
-        return Pair(self._identity * self.scale, self._identity / self.scale)
-
     def slack(self, z: Array) -> Array:
         return self.embed(z) - jnp.tril(self.centre) - jnp.tril(self.centre, -1).mT
 
@@ -102,17 +99,12 @@ class Semidefinite(NamedTuple):
             seen = lax.linalg.triangular_solve(factor, seen, left_side=True, lower=True).mT
         return jnp.maximum(0, -_lowest(seen)).ravel()
 
-    def shortfall(self, at: Pair) -> Pair:
-        s, y = jnp.minimum(jnp.linalg.eigvalsh(jnp.stack(at)), 0)[..., None]
-        return Pair(s / self.scale, y * self.scale)
-
     def push(self, z: Array, margin: Array) -> Array:
         """Both triangles are set, since the user's functions see both."""
         s = self.slack(z)
         inside = s + jnp.maximum(0, margin * self.scale - _lowest(s)) * self._identity
         return z.at[self.nodes.ravel()].set((inside + self.centre).ravel())
 
-    def centred(self, s: Array, y: Array, mu: Array) -> Pair:
-        values, vectors = jnp.linalg.eigh(jnp.stack([s, y]))
-        values = jnp.stack([mu / values[0], jnp.maximum(values[1], 0)])
-        return Pair(s, jnp.sum(_congruent(vectors, values[..., None] * self._identity[None]), 0))
+    def centred(self, s: Array, mu: Array) -> Pair:
+        inverse = jnp.linalg.inv(s)
+        return Pair(s, mu * (inverse + inverse.mT) / 2)

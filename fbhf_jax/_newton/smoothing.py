@@ -60,7 +60,7 @@ class SmoothingNewton(Proposer):
     def advance(self, problem: Inclusion, path: _Path, steps: Array | None) -> _Path:
         size = problem.layout.size
         count = None if steps is None else steps / self.steps_per_factorisation(size)
-        return one_at_a_time(_follow_path, size)(problem, path, count)
+        return one_at_a_time(_follow_path, size, False)(problem, path, count)
 
 
 def _rms(*vectors: Array) -> list[Array]:
@@ -120,7 +120,7 @@ def _follow_path(problem: Inclusion, start: _Path, count: Array | None) -> _Path
         made, calls = path.best.factorizations + 1, path.best.evaluations + (trials + 1) * problem.cost()
         going = accepted & (short_steps < _PATIENCE) & (made < budget) & (t > eps * reach) & (reach < horizon)
         point = problem.project(scale * z)
-        best = Proposal(point, last.gamma, point, calls, made)
+        best = Proposal(point, last.gamma, point, calls, made, path.best.resumable)
         return _Path(last, w, t, z, damping, short_steps, best, going)
 
     budget = jnp.minimum(12.0 * last.iterations / SmoothingNewton.steps_per_factorisation(size), _MOST_STEPS)

@@ -72,6 +72,7 @@ class Adaptive(Method):
     newton_size: int | None = static(default=None)
     mixed_precision: bool = static(default=True)
     rank: int = static(default=12)
+    _newton_first: bool = static(default=False, init=False, repr=False)
     _is_lean: bool = static(default=False, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -80,6 +81,14 @@ class Adaptive(Method):
                 raise ValueError(f"`{name}` must be a whole number that is at least 0, not {value!r}.")
         self._set(mixed_precision=read_switch(self.mixed_precision, "mixed_precision"))
         self._set(initial_step=positive_scalar(self.initial_step, "initial_step"))
+
+    def _after_newton(self) -> "Adaptive":
+        """The method whose steps only judge Newton's points, and take over should those fail."""
+        import os
+        return self._replace(memory=int(os.environ.get("MEM", 0)), rank=0, mixed_precision=False, _newton_first=True)
+
+    def _has_runs(self, problem: Inclusion) -> bool:
+        return not self._newton_first and runs.pay(problem)
 
     def _with_diagonal_metric(self, problem: Inclusion) -> "Adaptive":
         """The method whose steps leave out deflation, which few problems need. The two share one state."""
@@ -90,7 +99,7 @@ class Adaptive(Method):
 
     def _init(self, problem: Inclusion, start: Resume) -> tuple[_State, Array, Array]:
         z, count, rank = start.z, jnp.int32(0), Deflation.size(problem, self.rank)
-        has_runs = runs.pay(problem)
+        has_runs = self._has_runs(problem)
         memory = min(self.memory, _MOST_RUNS if has_runs else z.size)
         state = _State(
             # The metric may come from a problem whose resolvent allowed a step for each entry where this one does not.
@@ -100,7 +109,7 @@ class Adaptive(Method):
             cycle=Cycle.new(IN_RUNS if has_runs else STEP_BY_STEP, jnp.int32(start.gamma > 0), z, count),
             safeguard=Safeguard.new(z.dtype),
             anderson=Anderson.empty(memory, z, rank) if memory else None,
-            newton_from=count + _FIRST_NEWTON,
+            newton_from=count + (0 if self._newton_first else _FIRST_NEWTON),
             back_off=BackOff.new(jnp.zeros_like(start.gamma)) if has_runs else None,
         )
         return state, jnp.asarray(self.initial_step is None or self.initial_step > 0), jnp.zeros(len(Role), jnp.int32)
@@ -187,12 +196,13 @@ class Adaptive(Method):
         # The steps' length falls fast at first, and the certified residual late. Their mean is the better guide.
         left = jnp.sqrt(jnp.minimum(residual, 1) * ratio(state.safeguard.residual, state.safeguard.first_residual))
         ahead = jnp.log(jnp.maximum(tol, epsilon(tol))) / jnp.log(jnp.fmin(left, 0.5)) - 1
-        return jnp.where(k >= state.newton_from, k * jnp.clip(_SLOWING * ahead, 1, _EAGERNESS), 0)
+        budget = jnp.inf if self._newton_first else k * jnp.clip(_SLOWING * ahead, 1, _EAGERNESS)
+        return jnp.where((k >= state.newton_from) & (state.cycle.number > 0), budget, 0)
 
     def _receive(self, state: _State, gamma: Array, k: Array) -> _State:
         """The state for a step from a proposal, which this γ suits."""
         size = state.size._replace(gamma=jnp.minimum(state.size.gamma, gamma))
-        return state._replace(size=size, safeguard=state.safeguard.for_proposal(), newton_from=2 * k)
+        return state._replace(size=size, safeguard=state.safeguard.for_proposal(), newton_from=jnp.maximum(2 * k, _FIRST_NEWTON))
 
     def _resume(self, state: _State, anchor: Anchor) -> tuple[Array, Array]:
         # A later solve must find the stiff directions anew, and until then needs a step that suits the diagonal alone.

@@ -61,6 +61,7 @@ def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array,
     eps, primal = epsilon(z), problem.is_primal
     negligible = eps**_NEGLIGIBLE
     reach = primal * (abs(z) + length)
+    near = primal * (abs(point.z) + length)
     rows = ~primal * (sizes.relative + sizes.absolute + point.terms)
     top, top_effect = tally(maxima=[~primal * abs(z), abs(z) * rows])
     # A constant entry of a cone has a row of zeros, but its multiplier matters as much as the others of that cone.
@@ -85,8 +86,8 @@ def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array,
     rounding = 100 * eps * (abs(weights) * (rows + abs(support)) + abs(slope) * (abs(lowest) + reach))
     # Near x = 0 the sizes vanish, but not the rounding errors of the constants inside a constraint.
     rounding += eps**0.5 * abs(weights) * sizes.absolute
-    tangent = (slope - left) * (lowest - z) - weights * (combined + support) - rounding
-    margin, fall, steep = tally([tangent, abs(left) * reach], [abs(left) > negligible * slopes])
+    tangent = (slope - left) * (lowest - z) + left * (point.z - z) - weights * (combined + support) - rounding
+    margin, fall, steep = tally([tangent, abs(left) * near], [abs(left) > negligible * slopes])
     early = (margin > _RADIUS * fall) & (steep == 0)
     return early | ((margin > _LATE_RADIUS * fall) & (point.iteration >= _LATE)), spread(weights, z)
 
