@@ -66,6 +66,11 @@ def test_the_solution_has_the_problems_value_and_can_warm_start():
     y.value, x.value, z.value = map(np.asarray, solution.x)
     assert solution.success and solution.objective == pytest.approx(PROBLEM.objective.value)
     assert LAYER.solve(*DATA, warm_start=solution, **OPTIONS).iterations == 1
+    elsewhere = solution.replace(u=[part + 1 for part in solution.u])
+    assert LAYER.solve(*DATA, warm_start=elsewhere, **OPTIONS).iterations > 1
+    assert LAYER.solve(*DATA, warm_start=elsewhere.replace(u=solution.u), **OPTIONS).iterations <= 10
+    with pytest.raises(ValueError, match=r"`x` cannot be replaced in the solution of a `Layer`"):
+        solution.replace(x=solution.x)
 
 
 def test_frames_and_sparse_matrices_are_read_as_their_numbers():

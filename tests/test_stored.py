@@ -29,6 +29,9 @@ def test_an_old_pickle_loads_prints_and_warm_starts(name):
     new = SOLVES[name](warm_start=old)
     assert new.success and new.iterations <= 10 < old.iterations
     assert_allclose(new.x, old.x, atol=1e-5)
+    elsewhere = old.replace(x=-old.x)
+    assert SOLVES[name](warm_start=elsewhere).iterations > 10
+    assert SOLVES[name](warm_start=elsewhere.replace(x=old.x)).iterations <= 10
     # Old and new can share a batch, or the carry of a loop.
     assert np.all(jax.tree.map(lambda *leaves: np.stack(leaves), old, new).success)
     jax.tree.map(assert_array_equal, pickle.loads(pickle.dumps(new)), new)

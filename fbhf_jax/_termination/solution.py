@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import collections
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from fbhf_jax._arrays import is_traced
 from fbhf_jax._problem.traits import Trait
 from fbhf_jax._splitting.method import Resume
 from fbhf_jax._struct import PyTree, Struct, static
+from fbhf_jax._termination import replacement
 from fbhf_jax._termination.advice import Ending
 from fbhf_jax._termination.status import Status
 
@@ -127,6 +128,32 @@ class Solution(Struct):
             share = f" ({len(members)} of {np.size(self.status)}, first at {list(members[0])})" if members[0] else ""
             lines.append(f"{ending.status.name}{share}: {ending.explain()}")
         return "\n".join(lines)
+
+    def replace(self, *, x: PyTree = None, u: PyTree = None, v: PyTree = None) -> Self:
+        """A copy to pass as `warm_start`, with any of `x`, `u` and `v` changed. It works under `jit` and `vmap`.
+
+        The copy claims nothing. Its residuals, violation and objective are infinite, and its status is
+        `ITERATION_LIMIT`. If this solve failed, the copy keeps its status, so that a solve from it starts cold.
+
+        Args:
+            x: A point with the structure and shapes of `self.x`, batch axes included. It takes their types.
+                The solution of a `cvxpy.Layer` refuses it.
+            u: Likewise, the multipliers of `g`.
+            v: Likewise, the multipliers of `e`.
+        """
+        # A layer puts its tuple of variables in `x`, and leaves the list of the solver's unknowns in the certificate.
+        if x is not None and isinstance(self.x, tuple) and isinstance(self.certificate.x, list):
+            raise ValueError(
+                "`x` cannot be replaced in the solution of a `Layer`, whose variables are not the solver's unknowns. "
+                "Pass the solution as `warm_start` unchanged, or state the problem with `minimize`."
+            )
+        given = {"x": x, "u": u, "v": v}
+        parts = {k: replacement.read(new, getattr(self, k), k) for k, new in given.items() if new is not None}
+        claims = ("objective", "violation", "residual", "primal_residual", "dual_residual", "gap")
+        z, fields = replacement.apply(
+            self._resume.z, self.certificate._asdict(), parts, self.status, {k: getattr(self, k) for k in claims}
+        )
+        return self._replace(**fields, _resume=self._resume._replace(z=z))
 
     def _ending(self, index: tuple[int, ...] = ()) -> Ending:
         status, culprit, traits = (int(np.asarray(code)[index]) for code in (self.status, self._culprit, self._traits))

@@ -5,6 +5,8 @@ import contextvars
 import enum
 from collections.abc import Iterator
 
+from jax import Array
+
 
 class Status(enum.IntEnum):
     """Why the iteration stopped. Only `SOLVED` vouches for the returned point."""
@@ -20,6 +22,11 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 8
     ASSUMPTION_VIOLATED = 9
     TIME_LIMIT = 10
+
+
+def can_resume(status: Array) -> Array:
+    """Whether a warm start uses the point. After any other ending, it may be far off or undefined."""
+    return (status <= Status.STALLED) | (status == Status.TIME_LIMIT)
 
 
 class ConvergenceWarning(UserWarning):
