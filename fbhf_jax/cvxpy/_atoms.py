@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import optax
 
 from fbhf_jax.cvxpy import _expressions as ex
 from fbhf_jax.cvxpy import _terms as kinds
 from fbhf_jax.cvxpy._classes import PNORMS, class_of
 from fbhf_jax.cvxpy._expressions import Coefficient, Expression
 from fbhf_jax.cvxpy._model import Model
+from fbhf_jax.cvxpy._numeric import library, on_host
 from fbhf_jax.cvxpy._terms import Kind, Term
 
 
@@ -170,9 +172,10 @@ REDUCIBLE: dict[type, Callable[[Expression], Expression]] = {
 }
 
 # Norms whose balls are blocks, each with its dual norm, which turns the block's multipliers into the constraint's.
-BALLS: dict[type, tuple[Kind, Callable[[np.ndarray], Any]]] = {
-    cp.norm1: (kinds.L1_BALL, lambda u: np.abs(u).max()),
-    **dict.fromkeys(PNORMS, (kinds.L2_BALL, lambda u: np.linalg.norm(u.ravel()))),
-    cp.normNuc: (kinds.NUCLEAR_BALL, lambda u: np.linalg.norm(u, 2)),
-    cp.sigma_max: (kinds.SPECTRAL_BALL, lambda u: np.linalg.norm(u, "nuc")),
+BALLS: dict[type, tuple[Kind, Callable[[Any], Any]]] = {
+    cp.norm1: (kinds.L1_BALL, lambda u: abs(u).max()),
+    # An inactive ball has u = 0, where the plain norm's derivative is NaN.
+    **dict.fromkeys(PNORMS, (kinds.L2_BALL, lambda u: np.linalg.norm(u) if on_host([u]) else optax.safe_norm(u, 0))),
+    cp.normNuc: (kinds.NUCLEAR_BALL, lambda u: library(u).linalg.norm(u, 2)),
+    cp.sigma_max: (kinds.SPECTRAL_BALL, lambda u: library(u).linalg.norm(u, "nuc")),
 }

@@ -56,15 +56,22 @@ class Side:
             return self.sign * ends[:-1]
         return self.sign * jnp.asarray(ends, values.dtype).at[self.positions].max(values)[:-1]
 
-    def share(self, scope: Scope, forces: np.ndarray) -> Iterator[tuple[Bound, np.ndarray]]:
+    def share(self, scope: Scope, forces: Any) -> Iterator[tuple[Bound, Any]]:
         """Give each unknown's multiplier to its tightest bounds, in equal parts."""
-        values = scope(self.values)
-        tight = (values == np.append(self.tightest(scope), np.nan)[self.positions]) & np.isfinite(values)
-        ties = np.bincount(self.positions[tight], minlength=self.size + 1)
-        shares = np.where(tight, np.append(forces, 0)[self.positions] / np.maximum(ties[self.positions], 1), 0)
+        xp = library(values := scope(self.values))
+        tight = (values == xp.append(self.tightest(scope), np.inf)[self.positions]) & xp.isfinite(values)
+        ties = self._count(tight)[self.positions]
+        weights, xp = (tight / xp.maximum(ties, 1)).astype(forces.dtype), library(values, forces)
+        shares = xp.where(tight, xp.pad(forces, (0, 1))[self.positions] * weights, 0)
         ends = np.cumsum([bound.entries.size for bound in self.bounds], dtype=int)
-        for bound, part in zip(self.bounds, np.split(shares, ends), strict=False):
+        for bound, part in zip(self.bounds, xp.split(shares, ends), strict=False):
             yield bound, part.reshape(bound.entries.shape)
+
+    def _count(self, marked: Any) -> Any:
+        """How many of each unknown's bounds are marked."""
+        if on_host([marked]):
+            return np.bincount(self.positions[marked], minlength=self.size + 1)
+        return jnp.zeros(self.size + 1, int).at[self.positions].add(marked.astype(int))
 
 
 class Box(NamedTuple):

@@ -21,6 +21,7 @@ from fbhf_jax.cvxpy._atoms import BALLS, REDUCIBLE, RISING, SMOOTH
 from fbhf_jax.cvxpy._classes import ENTRYWISE, LINEAR, PNORMS, SLICES, UNRESTRICTED, class_of
 from fbhf_jax.cvxpy._expressions import Coefficient, Expression
 from fbhf_jax.cvxpy._model import Bound, Inequality, Model
+from fbhf_jax.cvxpy._numeric import library
 from fbhf_jax.cvxpy._terms import Kind, Term
 from fbhf_jax.cvxpy._unknowns import pattern
 from fbhf_jax.cvxpy._walks import bottom_up
@@ -31,7 +32,8 @@ _KNOWN = {*_APPROXIMATIONS, Ordering, NonPos, NonNeg, Equality, Zero}
 _KNOWN |= {cp.SOC, cp.ExpCone, cp.PowCone3D, cp.PowConeND, cp.PSD}
 
 # A constraint's dual value in CVXPY's form, from the multipliers of the model's terms, bounds and inequalities.
-Dual = Callable[[Mapping[Any, np.ndarray]], Any]
+# The arrays are NumPy's or JAX's.
+Dual = Callable[[Mapping[Any, Any]], Any]
 
 
 class Translator:
@@ -158,10 +160,10 @@ class Translator:
             triples, record = PowNDConversion.canonicalize(constraint, args)[0], types.SimpleNamespace()
             PowNDConversion.apply_hook(constraint, triples, [], record)
             dual = self._in_cone(triples, triples.args)
-            return lambda multipliers: PowNDConversion.recover_dual(constraint, dual(multipliers), record, {})
+            return lambda multipliers: _of_power_cone(constraint, dual(multipliers), record)
         matrices = [args[0][member] if member else args[0] for member in np.ndindex(shape[:-2])]
         duals = [self._cone(kinds.SEMIDEFINITE, ex.symmetric_part(matrix)) for matrix in matrices]
-        return lambda multipliers: np.reshape([_symmetrised(dual(multipliers)) for dual in duals], shape)
+        return lambda multipliers: _symmetrised([dual(multipliers) for dual in duals]).reshape(shape)
 
     def _at_most(self, low: Expression, high: Expression) -> Dual:
         """Add low ≤ high."""
@@ -212,7 +214,7 @@ class Translator:
             if self._is_radius(term.coefficients[0]) and model.has_room(term):
                 model.relax(atom)
                 model.add(term)
-                return lambda multipliers: np.reshape(dual_norm(multipliers[term]), atom.shape)
+                return lambda multipliers: dual_norm(multipliers[term]).reshape(atom.shape)
         if kind in PNORMS:
             model.relax(atom)
             cone = self._second_order(ex.spread(level, atom.shape), self.affine(atom.args[0]), atom.axis)
@@ -221,7 +223,7 @@ class Translator:
             x = self.affine(atom.args[0])
             above, below = self._at_most(x, level), self._at_most(-x, level)
             axes = () if kind is cp.abs else None
-            return lambda multipliers: np.sum(above(multipliers) + below(multipliers), axis=axes)
+            return lambda multipliers: (above(multipliers) + below(multipliers)).sum(axis=axes)
         return None
 
     def _is_radius(self, level: Coefficient) -> bool:
@@ -244,8 +246,15 @@ def _arguments(atom: Expression, smooth: bool) -> list[tuple[Expression, bool]]:
     return [(arg, smooth if _passes_through(atom) else kind in RISING) for arg in atom.args]
 
 
-def _symmetrised(matrix: np.ndarray) -> np.ndarray:
-    return (matrix + matrix.T) / 2
+def _symmetrised(matrices: list[Any]) -> Any:
+    stack = library(*matrices).stack(matrices)
+    return (stack + stack.mT) / 2
+
+
+def _of_power_cone(constraint: cp.PowConeND, triples: Any, record: Any) -> Any:
+    """CVXPY picks the dual value from those of the triples with NumPy, so it is asked only for the places."""
+    places = PowNDConversion.recover_dual(constraint, ex.labels(triples.shape), record, {})
+    return triples.ravel()[places.astype(int)]
 
 
 def _selection(expr: Expression) -> tuple[cp.Variable, np.ndarray, int] | None:

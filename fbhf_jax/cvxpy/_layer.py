@@ -18,6 +18,7 @@ from fbhf_jax import ConvergenceWarning, Solution, Status, batch, minimize
 from fbhf_jax._arrays import is_traced, native
 from fbhf_jax._termination.status import without_warning
 from fbhf_jax.cvxpy import _checks
+from fbhf_jax.cvxpy._duals import dual_values
 from fbhf_jax.cvxpy._options import require_known
 from fbhf_jax.cvxpy._sparse import is_sparse
 from fbhf_jax.cvxpy._translation import Translation
@@ -30,24 +31,33 @@ _NO_SOLUTION = {
 
 
 class Layer:
-    """A CVXPY problem as a pure JAX function from its parameters to its optimal variables.
+    """A CVXPY problem as a pure JAX function from its parameters to its optimal variables and dual values.
 
     It works under `jit`, `vmap`, `grad` and `jvp`. The problem must be DCP, or else DGP, but need not be DPP.
 
     Args:
         problem: A `cvxpy.Problem`.
         parameters: The parameters whose values a call passes, in this order. Any others keep their present values.
-        variables: The variables whose values a call returns, in this order.
+        variables: The variables whose values a call returns, in this order. A constraint among them gives its dual
+            value, with the sign and shape of `constraint.dual_value`: a list of arrays for a cone such as `SOC`.
     """
 
     def __init__(
-        self, problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: Sequence[cp.Variable]
+        self, problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: Sequence[cp.Variable | cp.Constraint]
     ) -> None:
         if not isinstance(problem, cp.Problem):
             raise TypeError(f"`problem` must be a `cvxpy.Problem`, not {type(problem).__name__}.")
         self._translation = translation = Translation(problem, gp=not problem.is_dcp() and problem.is_dgp())
-        self._parameters = _leaves(parameters, cp.Parameter, translation.parameters, "parameters")
-        self._variables = _leaves(variables, cp.Variable, problem.variables(), "variables")
+        self._parameters = _listed(parameters, (cp.Parameter,), translation.parameters, "parameters")
+        present = [*problem.variables(), *problem.constraints]
+        self._outputs = _listed(variables, (cp.Variable, cp.Constraint), present, "variables")
+        self._constraints = [item for item in self._outputs if isinstance(item, cp.Constraint)]
+        for k, item in enumerate(self._outputs):
+            if isinstance(item, cp.Constraint) and not translation.dual_ids(item):
+                raise ValueError(
+                    f"`variables[{k}]`, which is `{_checks.shown(item)}`, has no dual value. No complex `SOC` has one, "
+                    "nor does an empty cone or one that CVXPY approximates. Leave it out, or state it another way."
+                )
         if not translation.program.unknowns.size:
             raise ValueError("The problem has no variables, so there is nothing for a Layer to solve.")
         listed = {parameter.id for parameter in self._parameters}
@@ -60,15 +70,15 @@ class Layer:
         others = [parameter for parameter in translation.parameters if parameter.id not in listed]
         self._kept = {parameter.id: _checks.value_of_parameter(parameter).copy() for parameter in others}
 
-    def __call__(self, *values: Any, **options: Any) -> tuple[jax.Array, ...]:
-        """The optimal variables, for one value of each parameter. Leading batch axes of the values are broadcast.
+    def __call__(self, *values: Any, **options: Any) -> tuple[Any, ...]:
+        """The optimal `variables`, for one value of each parameter. Leading batch axes of the values are broadcast.
 
         The options are those of `minimize`. The result is NaN if the problem has no solution or the data are illegal.
         """
         return self.solve(*values, **options).x
 
     def solve(self, *values: Any, **options: Any) -> Solution:
-        """The whole `Solution`, whose `x` is the tuple of variables, and whose `objective` is the problem's value."""
+        """The whole `Solution`, whose `x` is the tuple of `variables`, and whose `objective` is the problem's value."""
         require_known(options, "method", "warm_start")
         if len(values) != len(self._parameters):
             names = ", ".join(parameter.name() for parameter in self._parameters)
@@ -119,7 +129,13 @@ class Layer:
         status = jnp.where(legal, status, Status.INVALID_INPUT).astype(solution.status.dtype)
         # A sum, unlike a choice, passes on the solver's NaN derivative.
         void = jnp.where(jnp.isin(status, np.array(_POINTLESS)), np.nan, 0).astype(dtype)
-        x = tuple(translation.value(variable, solution.x) + void for variable in self._variables)
+        duals = dual_values(self._constraints, translation, instance, solution) if self._constraints else {}
+
+        def output(item: Any) -> Any:
+            value = duals[item.id] if isinstance(item, cp.Constraint) else translation.value(item, solution.x)
+            return jax.tree.map(lambda part: part + void, value)
+
+        x = tuple(map(output, self._outputs))
         ends = jnp.select([status == Status.INFEASIBLE, status == Status.UNBOUNDED], [np.inf, -np.inf], void)
         objective = translation.objective(
             jnp.where(jnp.isnan(void), ends, jnp.asarray(solution.objective)).astype(dtype)
@@ -138,16 +154,22 @@ def _warn_unless_solved(solution: Solution, crossed: bool) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
-def _leaves(given: Any, kind: type, present: Sequence[Any], name: str) -> list[Any]:
+def _listed(given: Any, kinds: tuple[type, ...], present: Sequence[Any], name: str) -> list[Any]:
     if not isinstance(given, list | tuple):
-        raise TypeError(f"`{name}` must be a list, such as `[{'x' if kind is cp.Variable else 'A, b'}]`.")
+        raise TypeError(f"`{name}` must be a list, such as `[{'x' if cp.Variable in kinds else 'A, b'}]`.")
     ids, seen = {leaf.id for leaf in present}, set()
     for k, leaf in enumerate(given):
-        if not isinstance(leaf, kind):
-            raise TypeError(f"`{name}[{k}]` must be a `cvxpy.{kind.__name__}`, not {type(leaf).__name__}.")
-        key, label = leaf.id, f"`{name}[{k}]`, which is `{leaf}`,"  # type: ignore[attr-defined]
-        if key not in ids or key in seen:
-            raise ValueError(f"{label} {'is listed twice' if key in seen else 'is not in the problem'}. Leave it out.")
+        if not isinstance(leaf, kinds):
+            allowed = " or ".join(f"a `cvxpy.{kind.__name__}`" for kind in kinds)
+            raise TypeError(f"`{name}[{k}]` must be {allowed}, not {type(leaf).__name__}.")
+        key, label = leaf.id, f"`{name}[{k}]`, which is `{_checks.shown(leaf)}`,"  # type: ignore[attr-defined]
+        if key in seen:
+            raise ValueError(f"{label} is listed twice. Leave it out.")
+        if key not in ids:
+            cure = (
+                "Pass the very object in `problem.constraints`" if isinstance(leaf, cp.Constraint) else "Leave it out"
+            )
+            raise ValueError(f"{label} is not in the problem. {cure}.")
         seen.add(key)
     return list(given)
 

@@ -1,6 +1,6 @@
 """A real DCP problem, translated once, as the arguments of `minimize` for any values of its parameters."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -16,13 +16,16 @@ from fbhf_jax.cvxpy import _terms as kinds
 from fbhf_jax.cvxpy._bounds import Box, Side
 from fbhf_jax.cvxpy._compiler import Compiler
 from fbhf_jax.cvxpy._constraints import Dual, Translator
+from fbhf_jax.cvxpy._model import Bound, Inequality
 from fbhf_jax.cvxpy._nodes import Node, Scope
 from fbhf_jax.cvxpy._numeric import library, on_host
 from fbhf_jax.cvxpy._objective import add_objective
 from fbhf_jax.cvxpy._sparse import dense, is_sparse
-from fbhf_jax.cvxpy._terms import Merged, merge
+from fbhf_jax.cvxpy._terms import Merged, Term, merge
 from fbhf_jax.cvxpy._unknowns import Unknowns
 from fbhf_jax.cvxpy._variables import add_attributes
+
+_ON_BOUND = 4  # rounding units. Under `jit`, two copies of one bound's formula may round differently
 
 
 class NonFinite(Exception):
@@ -44,6 +47,17 @@ class Instance(NamedTuple):
     host: Scope  # at x = 0, in NumPy as far as the parameters allow
     inputs: list[Any]  # the same, on the device
     box: Box
+
+
+class _Multipliers(dict[Any, Any]):
+    """Those of a model's bounds, terms and inequalities. Each of these kinds is computed only if it is asked for."""
+
+    def __init__(self, sources: Mapping[type, Iterable[tuple[Any, Any]]]) -> None:
+        self._sources = dict(sources)
+
+    def __missing__(self, item: Any) -> Any:
+        self.update(self._sources.pop(type(item)))
+        return self[item]
 
 
 class Program:
@@ -147,26 +161,50 @@ class Program:
             force, point = np.asarray(self._forces(instance.inputs, x, u, v, optimal)), _concatenated(x)
             ends = zip((1, -1), instance.box[:2], strict=True)
             pushes = [np.where((point == end) | (not optimal), np.maximum(sign * force, 0), 0) for sign, end in ends]
-        return self._read(instance, pushes, u or (), v)
+        return self._read(self._duals, instance, pushes, *jax.tree.map(np.array, (u or (), v)))
 
     def duals_of_crossed_bounds(self, instance: Instance) -> dict[int, Any]:
         """The certificate that weighs each lower bound against an upper one below it."""
-        u = [np.zeros(block.argument.shape) for block in self._g]
-        return self._read(instance, [1.0 * instance.box.crossed] * 2, u, np.zeros(self._e.shape) if self._e else None)
+        u, v = [np.zeros(block.argument.shape) for block in self._g], np.zeros(self._e.shape) if self._e else None
+        return self._read(self._duals, instance, [1.0 * instance.box.crossed] * 2, u, v)
 
-    def _read(self, instance: Instance, pushes: Sequence[np.ndarray], u: Sequence[Any], v: Any) -> dict[int, Any]:
-        multipliers: dict[Any, np.ndarray] = {}
-        for side, push in zip(self._sides, pushes, strict=True):
-            multipliers.update(side.share(instance.host, push))
-        for block, part in zip(self._g, u, strict=True):
-            multipliers.update(block.merged.split(np.array(part)))
-        if self.model.inequalities:
-            parts = np.split(np.array(v), np.cumsum([ex.size(item.expr) for item in self.model.inequalities]))
-            pairs = zip(self.model.inequalities, parts, strict=False)
-            multipliers.update((item, part.reshape(item.expr.shape)) for item, part in pairs)
+    def differentiable_duals(
+        self, keys: Iterable[int], instance: Instance, x: list[Any], u: Any, v: Any
+    ) -> dict[int, Any]:
+        """The dual values of the constraints with these ids, computed with JAX."""
+
+        def pushes() -> Iterator[Any]:
+            force = self._force_on_box(instance.inputs, x, u, v, True)
+            point = jnp.concatenate([part.ravel() for part in x])
+            for sign, end in zip((1, -1), instance.box[:2], strict=True):
+                reached = abs(point - end.astype(point.dtype)) <= _ON_BOUND * jnp.finfo(point.dtype).eps * abs(point)
+                yield jnp.where(reached & (sign * force > 0), sign * force, 0)
+
+        return self._read(keys, instance, pushes(), u or (), v)
+
+    def has_dual(self, key: int) -> bool:
+        return any(self._duals.get(key, ()))
+
+    def _read(
+        self, keys: Iterable[int], instance: Instance, pushes: Iterable[Any], u: Sequence[Any], v: Any
+    ) -> dict[int, Any]:
+        def of_bounds() -> Iterator[tuple[Bound, Any]]:
+            for side, push in zip(self._sides, pushes, strict=True):
+                yield from side.share(instance.host, push) if side.bounds else ()
+
+        def of_terms() -> Iterator[tuple[Term, Any]]:
+            for block, part in zip(self._g, u, strict=True):
+                yield from block.merged.split(part)
+
+        def of_inequalities() -> Iterator[tuple[Inequality, Any]]:
+            parts = library(v).split(v, np.cumsum([ex.size(item.expr) for item in self.model.inequalities]))
+            for item, part in zip(self.model.inequalities, parts, strict=False):
+                yield item, part.reshape(item.expr.shape)
+
+        multipliers = _Multipliers({Bound: of_bounds(), Term: of_terms(), Inequality: of_inequalities()})
         # The copies of a constraint that is listed more than once share its multiplier equally, as in CVXPY's solvers.
-        values = {key: [dual(multipliers) for dual in copies if dual] for key, copies in self._duals.items()}
-        return {key: parts[0] if len(parts) == 1 else np.mean(parts, axis=0) for key, parts in values.items() if parts}
+        values = {key: [dual(multipliers) for dual in self._duals[key] if dual] for key in keys if self.has_dual(key)}
+        return {key: parts[0] if len(parts) == 1 else sum(parts) / len(parts) for key, parts in values.items()}
 
 
 def _concatenated(x: list[Any]) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from fbhf_jax import prox
 from fbhf_jax.cvxpy import _expressions as ex
 from fbhf_jax.cvxpy._expressions import Coefficient, Expression
+from fbhf_jax.cvxpy._numeric import library
 
 FEW_BLOCKS = 4  # of one kind. Each takes a few tenths of a second to compile.
 
@@ -100,12 +101,13 @@ class Merged:
             return ex.reshaped(values[0], ())
         return ex.joined([ex.spread(ex.flat(value), (n,)) for value, n in zip(values, self._counts, strict=True)])
 
-    def split(self, multipliers: np.ndarray) -> Iterator[tuple[Term, np.ndarray]]:
+    def split(self, multipliers: Any) -> Iterator[tuple[Term, Any]]:
         """Each term's share of an array that is shaped like the argument."""
         if self.kind.form is Form.WHOLE:
             yield self.terms[0], multipliers
             return
-        for term, part in zip(self.terms, np.split(multipliers, np.cumsum(self._counts)[:-1], axis=-1), strict=True):
+        parts = library(multipliers).split(multipliers, np.cumsum(self._counts)[:-1], axis=-1)
+        for term, part in zip(self.terms, parts, strict=True):
             shape = term.argument.shape
             yield term, part.reshape(shape) if self.kind.form is Form.ENTRIES else part[: shape[0]]
 

@@ -11,7 +11,7 @@ from cvxpy.reductions.complex2real import complex2real
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 
 from fbhf_jax.cvxpy import _checks
-from fbhf_jax.cvxpy._numeric import library
+from fbhf_jax.cvxpy._numeric import library, on_host
 from fbhf_jax.cvxpy._preparation import prepared
 from fbhf_jax.cvxpy._program import Instance, NonFinite, Program
 from fbhf_jax.cvxpy._sparse import dense
@@ -91,20 +91,25 @@ class Translation:
         value = self.program.sense * minimum
         return library(value).exp(value) if self.gp else value
 
+    def dual_ids(self, constraint: cp.Constraint) -> list[int]:
+        """The reduced problem's constraints whose dual values make up this one's. There are none if it has none."""
+        if isinstance(constraint, cp.SOC) and constraint.is_complex():
+            return []
+        return list(filter(self.program.has_dual, (constraint.id, self._imaginary_ids.get(constraint.id, -1))))
+
     def duals(self, real: Mapping[int, Any]) -> dict[int, Any]:
         """The dual values of the user's constraints, from those of the reduced problem's."""
         duals = {}
-        for constraint in self.constraints:
+        for constraint in filter(self.dual_ids, self.constraints):
             value, imaginary = real.get(constraint.id), real.get(self._imaginary_ids.get(constraint.id, -1))
             if imaginary is not None:
                 value = 1j * imaginary + (0 if value is None else value)
             elif isinstance(constraint, cp.PSD) and value is not None and value.shape != constraint.shape:
                 n = constraint.shape[0]
-                value = 2 * (value[:n, :n] + 1j * value[n:, :n])
-            elif isinstance(constraint, cp.SOC) and constraint.is_complex():
-                continue
+                # The real cone holds each part twice, and only the sum of the two multipliers is unique.
+                value = value[:n, :n] + value[n:, n:] + 1j * (value[n:, :n] - value[:n, n:])
             if value is not None:
-                duals[constraint.id] = value if np.ndim(value) else np.asarray(value).item()
+                duals[constraint.id] = np.asarray(value).item() if on_host([value]) and not np.ndim(value) else value
         return duals
 
 
