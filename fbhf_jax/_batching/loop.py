@@ -12,6 +12,7 @@ from fbhf_jax._bar import Ticker, pooled
 from fbhf_jax._staging import Staged
 from fbhf_jax._struct import PyTree
 from fbhf_jax._xla import recent
+from fbhf_jax._xla.turns import pad
 
 
 def describe(reading: Any) -> tuple[float, str]:
@@ -43,10 +44,3 @@ def in_chunks(member: Staged, mapped: list[Array], chunk: int, shown: int = 0, a
     if chunk > 1:
         results = jax.tree.map(lambda leaf: leaf.reshape(passes * chunk, *leaf.shape[2:])[:count], results)
     return results
-
-
-def pad(leaf: Array, length: int) -> Array:
-    """Repeat the last member, which is a valid problem, whereas zeros might never converge."""
-    if len(leaf) == length:
-        return leaf
-    return jnp.concatenate([leaf, jnp.broadcast_to(leaf[-1:], (length - len(leaf), *leaf.shape[1:]))])

@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from fbhf_jax._arrays import is_traced
-from fbhf_jax._batching.loop import pad
+from fbhf_jax._xla.turns import pad
 from fbhf_jax._batching.members import Members
 from fbhf_jax._batching.schedule import under_jit
 from fbhf_jax._staging import Staged, trace

@@ -17,7 +17,7 @@ from fbhf_jax._problem.traits import Trait
 from fbhf_jax._splitting.method import Method, Resume
 from fbhf_jax._struct import PyTree, Struct, static
 from fbhf_jax._termination.solution import Certificate, Evaluations, Solution
-from fbhf_jax._termination.status import Status
+from fbhf_jax._termination.status import Status, can_resume
 from fbhf_jax._xla.control import select
 from fbhf_jax._xla.sharding import automatic_mesh
 
@@ -37,10 +37,8 @@ def begin(problem: Inclusion, method: Method, request: Request) -> tuple[Setup, 
     zero = jnp.zeros((), z0.dtype)
     start = Resume(z0, zero, jnp.ones_like(z0), Peaks(zero, zero, zero))
     if request.warm is not None:
-        # After any other ending, the point may be far off or undefined.
         status, resume = request.warm
-        usable = (status <= Status.STALLED) | (status == Status.TIME_LIMIT)
-        start = select(usable, jax.tree.map(lambda leaf: leaf.astype(z0.dtype), resume), start)
+        start = select(can_resume(status), jax.tree.map(lambda leaf: leaf.astype(z0.dtype), resume), start)
     limit = jnp.minimum(request.options.max_iterations, 2**30).astype(jnp.int32)
     options = request.options._replace(max_iterations=limit)
     return tasks.begin(problem, method, options, start, request.history)

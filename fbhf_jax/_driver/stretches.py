@@ -30,7 +30,8 @@ from fbhf_jax._struct import PyTree
 from fbhf_jax._termination.solution import Solution
 from fbhf_jax._termination.status import Status
 from fbhf_jax._xla import recent
-from fbhf_jax._xla.control import under_jit
+from fbhf_jax._xla.control import in_any_member, under_jit
+from fbhf_jax._xla.turns import in_groups
 
 _BEGINNING = 0.25  # of a step: at least what `begin` costs, as it evaluates every term
 _BEGINNING_IN_RUNS = 10  # bare steps, as it fills many long vectors
@@ -40,7 +41,7 @@ _SMALL = 2**14  # bytes, up to which an array is sent with each call faster than
 def solve(problem: Inclusion, method: Method, request: Request, limit: Array | None, display: Display) -> Solution:
     """Solve within `limit` seconds, if there is one."""
     if isinstance(method, Adaptive) and is_small(problem) and (found := _proposer(problem, method)) and found.first:
-        method = method._after_newton()
+        method = method._after_newton(found.reliable)
     inputs = problem, method, request, limit
     if not under_jit():
         # Under `grad` alone, this leaves concrete values.
@@ -84,6 +85,18 @@ def _solve(
     if display.bar:
         announce_compilation()
     fixed, method, request, limit, proposer = jax.lax.stop_gradient((problem, method, request, limit, proposer))
+    run = functools.partial(_in_one_loop, display)
+    # A display or a clock serves a batch as a whole, and several devices share its members.
+    alone = not display and limit is None and jax.default_backend() == "cpu" and jax.device_count() == 1
+    if alone and proposer is not None and proposer.first:
+        run = in_groups(run, proposer.group)
+    setup, carry = run(fixed, method, request, limit, proposer)
+    return ends.finish(problem, method, setup, carry, proposer, carry.proposed is not None and proposer is None)
+
+
+def _in_one_loop(
+    display: Display, fixed: Inclusion, method: Method, request: Request, limit: Array | None, proposer: Proposer | None
+) -> tuple[Setup, Carry]:
     setup, carry = ends.begin(fixed, method, request)
     setup = setup._replace(newton_cost=None if setup.newton_cost is None or proposer is None else proposer.cost)
     if limit is not None:
@@ -111,13 +124,15 @@ def _solve(
         return carry, remote, path
 
     def goes_on(state: tuple[Carry, Remote | None, Any]) -> Array:
-        return state[0].progress.running & (state[0].progress.iterations <= setup.options.max_iterations)
+        """No task changes a member that has finished."""
+        progress = state[0].progress
+        return in_any_member(progress.running & (progress.iterations <= setup.options.max_iterations))
 
     path = tasks.blank_path(fixed, method, setup, carry, proposer) if proposer else None
     carry, remote, _ = jax.lax.while_loop(goes_on, stretch, (carry, remote, path))
     if remote is not None:
         remote.close(read(carry))
-    return ends.finish(problem, method, setup, carry, proposer, carry.proposed is not None and proposer is None)
+    return setup, carry
 
 
 def _in_stretches(

@@ -83,10 +83,10 @@ def advance(
 
 
 def restart(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry) -> Carry:
-    """A restart by itself, if it is due. The policy is only asked again after the first."""
-    due = carry.task == Task.RESTART
+    """A restart by itself, if it is due. Steps follow, unless Newton's method has waited for a metric."""
+    due, first = carry.task == Task.RESTART, carry.progress.state.cycle.number == 0
     carry = _restarted(_for_block(_with_copies(problem, setup, carry), carry), method, carry)
-    after = jnp.where(carry.progress.iterations == 0, decide(method, setup, carry).task, jnp.int32(Task.STEPS))
+    after = jnp.where(first, decide(method, setup, carry).task, jnp.int32(Task.STEPS))
     return carry._replace(task=jnp.where(due, after, carry.task))
 
 
@@ -129,11 +129,13 @@ def propose(
     done, proposal = due & ~path.going, path.best
     z, far = (setup.exact(problem).layout.convert(vector, flat.layout) for vector in (proposal.z, proposal.far))
     z = setup.exact(problem).project(z)
-    state = method._receive(progress.state, proposal.gamma, progress.iterations)
+    state = method._receive(progress.state, proposal.gamma, progress.iterations, carry.resumable)
     progress = progress._replace(state=state, z=z, evaluations=progress.evaluations + proposal.evaluations)
+    peaks = carry.report.peaks._replace(extent=jnp.maximum(carry.report.peaks.extent, proposal.extent))
     factorizations = carry.factorizations + proposal.factorizations
     received = carry._replace(progress=progress, proposed=done, evidence=far, factorizations=factorizations)
-    return select(done, received._replace(task=jnp.int32(Task.STEPS), resumable=proposal.resumable), carry), path
+    received = received._replace(report=carry.report._replace(peaks=peaks), resumable=proposal.resumable)
+    return select(done, received._replace(task=jnp.int32(Task.STEPS)), carry), path
 
 
 def _origin(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry) -> Origin:

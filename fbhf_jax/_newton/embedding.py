@@ -49,7 +49,7 @@ class Direction(NamedTuple):
 
 
 def direction(
-    equations: Equations, newton: Newton, at: Iterate, scalings: list[Any], F: Array, gap: Array, plain: Array, mu: Array
+    equations: Equations, newton: Newton, at: Iterate, scalings: list[Any], F: Array, gap: Array, plain: Array, mu: Array, least: Array
 ) -> Direction:
     """Mehrotra's direction, or if `plain` Newton's towards the products `mu`, at a fixed τ. The gap includes κ."""
     cones, pairs, zero = equations.cones, at.pairs, jnp.zeros_like(gap)
@@ -69,7 +69,7 @@ def direction(
         [along] = over_all([[d * r]])
 
         def complete() -> tuple[Array, Array, Direction]:
-            tau = jnp.where(plain, 0, (along - share * predicted.second_order) / stiffness)
+            tau = jnp.where(plain, 0, jnp.maximum((along - share * predicted.second_order) / stiffness, least))
             kappa = target - share * predicted.tau * predicted.kappa - at.kappa * (1 + tau)
             move = d + tau * per_tau
             parts = zip(cones, pairs, pulls, equations.weighed(scalings, move), strict=True)
@@ -114,7 +114,9 @@ def backtrack(
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         trials, alpha, _ = carry
-        alpha = jnp.where(trials == 0, alpha, _SHRINK * alpha)
+        # Where τ falls steeply, a slightly shorter step already moves z much less.
+        move = _SHRINK**2 * alpha / (1 + alpha * way.tau)
+        alpha = jnp.where(trials == 0, alpha, jnp.maximum(_SHRINK * alpha, move / (1 - move * way.tau)))
         new, tau = moved(equations, at, way, alpha)
         defect = norm(weight * (equations.operator(new.z) - F - slope(new.z - at.z)))
         return trials + 1, alpha, tau * defect <= _OF_RESIDUAL * alpha * error + slack

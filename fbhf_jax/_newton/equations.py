@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbhf_jax._linalg.gcr import gcr
-from fbhf_jax._linalg.vectors import epsilon, ratio, total
+from fbhf_jax._linalg.vectors import between, epsilon, ratio, total
 from fbhf_jax._newton.cones import Pair
 from fbhf_jax._newton.proposer import Origin
 from fbhf_jax._newton.system import System, model_of, operator
@@ -54,8 +54,8 @@ class Equations:
         self.cones, self.box, self.scale, self.start = model.cones(), model.box(), model.scale, model.start
         self.free, self.matrix = self.box[0] < self.box[1], system.values(problem, self.start)
         self.degree = sum((cone.degree for cone in self.cones), jnp.zeros((), origin.z.dtype))
-        pulled = jnp.arange(model.size) < problem.primal
-        self.spring = 0 if spring is None else jnp.where(spring & pulled, 1 / self.scale**2, 0)
+        own = between(0, origin.z.size, model.size)
+        self.spring = 0 if spring is None else jnp.where(own & (model.sides == spring), 1 / self.scale**2, 0)
 
     def operator(self, z: Array) -> Array:
         return operator(self.problem, self.model, z) + self.spring * (z - self.start)

@@ -109,7 +109,8 @@ def _choose(problem: Inclusion, order: int | None, work: float, reveal: Callable
         if outlook and (system := _system(problem, outlook, order or _ORDER, work, reveal)):
             step = _step_nanoseconds(problem) + outlook.projecting
             first = is_small(problem) and system.nanoseconds <= _CHEAP
-            return PathFollowing(_cost(problem, USUAL_STEPS * (system.nanoseconds / step + 8)), system, first=first)
+            cost = _cost(problem, USUAL_STEPS * (system.nanoseconds / step + 8))
+            return PathFollowing(cost, system, first=first, reliable=system.constant and not outlook.curved)
     # The smoothing method takes about this many steps of its own in each attempt.
     return SmoothingNewton(_cost(problem, 16 * SmoothingNewton.steps_per_factorisation(size))) if small else None
 
@@ -128,6 +129,7 @@ class _Outlook(NamedTuple):
 
     nodes: int
     rows: int  # the nodes of side −1
+    curved: bool
     condensable: bool
     projecting: float  # the nanoseconds that a four-operator step spends on eigenvalues
 
@@ -136,7 +138,7 @@ class _Outlook(NamedTuple):
         def look(problem: Inclusion, z: Array) -> _Outlook:
             model = model_of(problem, z, z, z)
             projecting = sum(cone.nanoseconds for cone, _ in model.curved if isinstance(cone, Semidefinite))
-            return cls(model.size, int(np.sum(model.sides < 0)), Condensed.suits(model), projecting)
+            return cls(model.size, int(np.sum(model.sides < 0)), bool(model.curved), Condensed.suits(model), projecting)
 
         return _while_tracing(look, problem)
 

@@ -35,13 +35,14 @@ class Proposal(NamedTuple):
     z: Array
     gamma: Array
     far: Array  # a point of X that shows where a problem without a solution runs off to
+    extent: Array  # the largest entry of the variable where the search began, as a yardstick for a solution that is 0
     evaluations: Array  # of B1, B2 and B3
     factorizations: Array
     resumable: Array  # whether the proposer can do better at once, should the point be refused
 
     @classmethod
     def blank(cls, problem: Inclusion, origin: Origin) -> "Proposal":
-        return cls(origin.x, origin.gamma, origin.x, 0 * problem.cost(), jnp.int32(0), jnp.bool_(False))
+        return cls(origin.x, origin.gamma, origin.x, 0 * origin.gamma, 0 * problem.cost(), jnp.int32(0), jnp.bool_(False))
 
 
 class Proposer(Struct):
@@ -52,11 +53,17 @@ class Proposer(Struct):
 
     cost: Any  # about how many steps take as long as one proposal
     first: bool = static(default=False, kw_only=True)  # whether it comes before any step
+    reliable: bool = static(default=False, kw_only=True)  # whether the problem is a linear system with bounds
     preconditions: ClassVar[bool] = False
 
     def order(self, problem: Inclusion) -> int:
         """That of the largest dense matrix that it factorises."""
         return problem.layout.size
+
+    @property
+    def group(self) -> int:
+        """How many members of a batch a CPU should solve side by side, if it comes `first`."""
+        return 1
 
     def begin(self, problem: Inclusion, origin: Origin) -> Any:
         raise NotImplementedError

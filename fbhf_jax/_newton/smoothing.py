@@ -120,7 +120,7 @@ def _follow_path(problem: Inclusion, start: _Path, count: Array | None) -> _Path
         made, calls = path.best.factorizations + 1, path.best.evaluations + (trials + 1) * problem.cost()
         going = accepted & (short_steps < _PATIENCE) & (made < budget) & (t > eps * reach) & (reach < horizon)
         point = problem.project(scale * z)
-        best = Proposal(point, last.gamma, point, calls, made, path.best.resumable)
+        best = path.best._replace(z=point, far=point, evaluations=calls, factorizations=made)
         return _Path(last, w, t, z, damping, short_steps, best, going)
 
     budget = jnp.minimum(12.0 * last.iterations / SmoothingNewton.steps_per_factorisation(size), _MOST_STEPS)

@@ -82,10 +82,9 @@ class Adaptive(Method):
         self._set(mixed_precision=read_switch(self.mixed_precision, "mixed_precision"))
         self._set(initial_step=positive_scalar(self.initial_step, "initial_step"))
 
-    def _after_newton(self) -> "Adaptive":
-        """The method whose steps only judge Newton's points, and take over should those fail."""
-        import os
-        return self._replace(memory=int(os.environ.get("MEM", 0)), rank=0, mixed_precision=False, _newton_first=True)
+    def _after_newton(self, reliable: bool) -> "Adaptive":
+        """The method whose steps judge Newton's points, and take over should those fail. Some seldom do."""
+        return self._replace(memory=0 if reliable else self.memory, rank=0, mixed_precision=False, _newton_first=True)
 
     def _has_runs(self, problem: Inclusion) -> bool:
         return not self._newton_first and runs.pay(problem)
@@ -154,7 +153,7 @@ class Adaptive(Method):
     def _search(self, problem: Inclusion, state: _State) -> Search:
         D = state.scale**2 * where(problem.is_primal, state.size.damping, 1)
         metric = Metric(D, None if self._is_lean or state.deflation is None else state.deflation.stiffness)
-        limit = jnp.where(state.safeguard.guessed, _TRIALS_OF_A_GUESS, _TRIALS)
+        limit = jnp.where(state.safeguard.guessed & ~state.safeguard.repeated, _TRIALS_OF_A_GUESS, _TRIALS)
         search = Search((Role.B3,), state.size.gamma, _SHRINK, limit, state.cycle.slopes.accept, metric)
         if state.back_off is None:
             return search
@@ -199,10 +198,11 @@ class Adaptive(Method):
         budget = jnp.inf if self._newton_first else k * jnp.clip(_SLOWING * ahead, 1, _EAGERNESS)
         return jnp.where((k >= state.newton_from) & (state.cycle.number > 0), budget, 0)
 
-    def _receive(self, state: _State, gamma: Array, k: Array) -> _State:
-        """The state for a step from a proposal, which this γ suits."""
+    def _receive(self, state: _State, gamma: Array, k: Array, resumed: Array) -> _State:
+        """The state for a step from a proposal, which this γ suits. A `resumed` one counts as the one before."""
         size = state.size._replace(gamma=jnp.minimum(state.size.gamma, gamma))
-        return state._replace(size=size, safeguard=state.safeguard.for_proposal(), newton_from=jnp.maximum(2 * k, _FIRST_NEWTON))
+        wait = jnp.where(resumed, state.newton_from, jnp.maximum(2 * k, _FIRST_NEWTON))
+        return state._replace(size=size, safeguard=state.safeguard.for_proposal(), newton_from=wait)
 
     def _resume(self, state: _State, anchor: Anchor) -> tuple[Array, Array]:
         # A later solve must find the stiff directions anew, and until then needs a step that suits the diagonal alone.

@@ -88,6 +88,8 @@ def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array,
     rounding += eps**0.5 * abs(weights) * sizes.absolute
     tangent = (slope - left) * (lowest - z) + left * (point.z - z) - weights * (combined + support) - rounding
     margin, fall, steep = tally([tangent, abs(left) * near], [abs(left) > negligible * slopes])
+    import os, jax
+    os.environ.get("DEBUG") and jax.debug.print("cert margin {:.1e} fall {:.1e} steep {} rounding {:.1e} left {:.1e} dropped {}", margin, fall, steep, rounding.sum(), (abs(left) / slopes * primal)[:problem.primal].max(), (~primal * (growth == 0) * abs(z) * rows).max() / top_effect)
     early = (margin > _RADIUS * fall) & (steep == 0)
     return early | ((margin > _LATE_RADIUS * fall) & (point.iteration >= _LATE)), spread(weights, z)
 
