@@ -6,6 +6,7 @@ from fbhf_jax._api.solvers import minimize, solve_inclusion, solve_vi
 from fbhf_jax._batching import batch
 from fbhf_jax._scipy import scipy_method
 from fbhf_jax._splitting.adaptive import Adaptive
+from fbhf_jax._splitting.interior_point import InteriorPoint
 from fbhf_jax._splitting.published import FBHF, FourOperator, Tseng
 from fbhf_jax._termination.solution import Solution
 from fbhf_jax._termination.status import ConvergenceWarning, Status
@@ -17,6 +18,7 @@ __all__ = [
     "Adaptive",
     "ConvergenceWarning",
     "FourOperator",
+    "InteriorPoint",
     "Solution",
     "Status",
     "Tseng",

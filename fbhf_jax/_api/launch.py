@@ -12,10 +12,11 @@ from fbhf_jax._api.inputs import read_constant
 from fbhf_jax._arrays import is_traced, read_switch
 from fbhf_jax._bar import hushed
 from fbhf_jax._driver import log, stretches
-from fbhf_jax._driver.ends import Request
+from fbhf_jax._driver.ends import Request, Smoothing
 from fbhf_jax._driver.history import padded_with_zeros
 from fbhf_jax._driver.monitor import Display
 from fbhf_jax._driver.progress import Options
+from fbhf_jax._newton.phase import interior_point_for
 from fbhf_jax._problem.inclusion import Inclusion
 from fbhf_jax._splitting.adaptive import Adaptive
 from fbhf_jax._splitting.method import Method
@@ -43,6 +44,7 @@ class Keywords(TypedDict, total=False):
     progress: bool
     time_limit: Any
     verbose: bool
+    smoothing: Any
 
 
 def launch(
@@ -57,6 +59,7 @@ def launch(
     progress: bool = False,
     time_limit: Any = None,
     verbose: bool = False,
+    smoothing: Any = 0.0,
     **unknown: Any,
 ) -> Solution:
     dtype = problem.layout.dtype
@@ -80,12 +83,21 @@ def launch(
     options = Options(read_constant(_TOLERANCE[dtype] if tol is None else tol, "tol", dtype), limit, stop == "step")
 
     warm = None if warm_start is None else (warm_start.status, warm_start._resume)
-    request = Request(options, x0, warm, int(history))
+    central = _read_smoothing(problem, smoothing)
+    request = Request(
+        options,
+        x0,
+        warm,
+        int(history),
+        None
+        if central is None or central.positive
+        else jax.lax.stop_gradient((central.mu >= 0) & (central.mu < np.inf)),
+    )
     heading = log.heading(problem, method) if read_switch(verbose, "verbose") else None
     display = Display(read_switch(progress, "progress") and not hushed.value, heading)
     seconds, watching_nans = _read_time_limit(time_limit), jax.debug_nans.value
     with settings.running():
-        solution = stretches.solve(problem, method, request, seconds, display)
+        solution = stretches.solve(problem, method, request, seconds, display, central)
         if history and watching_nans:
             solution = solution._replace(history=padded_with_zeros(solution.history))
         if not is_traced(solution) and (status := int(solution.status)) != Status.SOLVED:
@@ -94,6 +106,14 @@ def launch(
             if not reported_by_caller.get():
                 warnings.warn(solution.message, ConvergenceWarning, stacklevel=4)
     return solution
+
+
+def _read_smoothing(problem: Inclusion, value: Any) -> Smoothing | None:
+    mu = read_constant(value, "smoothing", problem.layout.dtype)
+    if mu is None or not (is_traced(mu) or mu > 0):
+        return None
+    system = interior_point_for(problem, "`smoothing`", "Leave `smoothing` out, for the exact derivative.").system
+    return Smoothing(mu, system, not is_traced(mu))
 
 
 def _read_time_limit(seconds: Any) -> Any:

@@ -110,7 +110,7 @@ def minimize(
         args: Passed on as `h(x, *args)` and `e(x, *args)`.
 
     Keyword Args:
-        method: `Adaptive()` by default, or `FourOperator()`, `FBHF()` or `Tseng()`.
+        method: `Adaptive()` by default, or `InteriorPoint()`, `FourOperator()`, `FBHF()` or `Tseng()`.
         tol: The bound on the relative residual: 1e-6 in float64 and 1e-4 in float32 by default.
         max_iterations: 100,000 by default.
         stop: "residual", or "step" to stop once ‖z₊ − z‖ ≤ tol·‖z‖.
@@ -119,6 +119,8 @@ def minimize(
         progress: Whether to show a progress bar, also under `jit`. A batch gets one bar.
         time_limit: Seconds of solving, without compilation, after which the status is `TIME_LIMIT`. None by default.
         verbose: Whether to print a log: the sizes, a line for some of the checks, and the result.
+        smoothing: 0 by default. Above 0 the solution is the same, but has the derivative of the point on the central
+            path at which each slack times its multiplier is `smoothing`, in the objective's units.
     """
     x0, layout = read_start(x0, "x0")
     objective = None if h is None else stage_with_args(h, layout.like, args, "h")

@@ -10,40 +10,21 @@ multipliers are not unique.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from fbhf_jax._derivatives.sensitivity import Ending, Sensitivity
 from fbhf_jax._derivatives.zero_weights import Data, ZeroWeights
-from fbhf_jax._linalg.gcr import gcr
-from fbhf_jax._linalg.hessians import dense_matrix
-from fbhf_jax._linalg.minres import minres
-from fbhf_jax._linalg.vectors import epsilon, largest, norm, ratio
-from fbhf_jax._newton.proposer import Origin, Proposer
-from fbhf_jax._problem.inclusion import Inclusion, Peaks
-from fbhf_jax._problem.probes import Map
-from fbhf_jax._xla.control import when
-
-_DIRECT = 400  # unknowns, up to which G is formed and factorised
-_REFINEMENTS, _REFINED = 8, 16  # at most, and the rounding units of the residual at which they stop
-_PRECONDITIONED_STEPS, _MEMORY = 60, 20
-
-
-class Ending(NamedTuple):
-    """What the derivatives take over from the solve."""
-
-    steps: Array
-    solved: Array
-    peaks: Peaks
-    proposer: Proposer | None
-    needed_proposal: Array
-
-
-def uses_proposer(problem: Inclusion) -> bool:
-    return problem.layout.size > _DIRECT
+from fbhf_jax._newton import central
+from fbhf_jax._newton.embedding import Iterate
+from fbhf_jax._newton.proposer import Origin
+from fbhf_jax._newton.system import System
+from fbhf_jax._problem.inclusion import Inclusion
+from fbhf_jax._struct import PyTree
 
 
 @jax.custom_jvp
@@ -58,22 +39,10 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple:
     steps, solved = ending.steps, ending.solved
     # Calling `attach` again makes the rule itself differentiable.
     z, objective = attach(*primals)
-    leaves = jax.tree.leaves(problem)
-    structure: Any = jax.tree.structure(problem)
-    moving = {
-        i: tangent
-        for i, tangent in enumerate(structure.flatten_up_to(tangents[0]))
-        if not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.inexact)
-    }
+    data, given, moving = _moving(problem, tangents[0])
     if not moving:
         return (z, objective), jax.tree.map(jnp.zeros_like, (z, objective))
-    # Selecting on both sides of the rule keeps a failed problem's NaN from reaching anything but through `_poison`.
-    gated = {i: jnp.where(solved, tangent, 0) for i, tangent in moving.items()}
-
-    data = {i: leaves[i] for i in moving}
-
-    def given(data: Data) -> Inclusion:
-        return structure.unflatten([data.get(i, leaf) for i, leaf in enumerate(leaves)])
+    gated = _gated(moving, solved)
 
     def change_in(function: Callable[[Inclusion], Any]) -> Any:
         return jax.jvp(lambda data: function(given(data)), (data,), (gated,))[1]
@@ -84,7 +53,7 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple:
         unknown = failed = dict.fromkeys(moving, ~solved)
         if (weights := ZeroWeights.of(given, data, z)) is not None:
             b, unknown = b + weights.release(gated), jax.tree.map(jnp.logical_or, failed, weights.unknown)
-        z_dot = scale * _solve(problem, z, ending, b / scale)
+        z_dot = scale * Sensitivity(problem, z, ending).solve(b / scale)
         a = -problem.B(z)
         objective_dot = None if objective is None else change_in(lambda problem: problem.lagrangian(z, a, steps))
 
@@ -92,6 +61,61 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple:
         return None if dot is None else jnp.where(solved, dot, 0) + _poison(moving, dot, unknown)
 
     return (z, objective), (vouched(z_dot, unknown), vouched(objective_dot, failed))
+
+
+@jax.custom_jvp
+def central_point(
+    inputs: tuple[Inclusion, Array], system: System, origin: Origin, at: Iterate, found: Array
+) -> Iterate:
+    """The point of the central path that was `found`, as a function of the problem and of μ."""
+    return at
+
+
+@functools.partial(central_point.defjvp, symbolic_zeros=True)
+def _central_point_jvp(primals: tuple, tangents: tuple) -> tuple:
+    (problem, mu), system, origin, _, found = primals
+    at, (data, given, moving) = central_point(*primals), _moving(primals[0], tangents[0])
+    if not moving:
+        return at, jax.tree.map(jnp.zeros_like, at)
+
+    def conditions(data: Data) -> tuple:
+        problem, mu = given(data)
+        return central.conditions(problem, origin, at, mu)
+
+    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+        b, fixed, slacks = jax.jvp(conditions, (data,), (_gated(moving, found),))[1]
+        dot = central.move(problem, system, origin, at, mu, jnp.where(found, -b, 0), fixed, slacks)
+    dot = jax.tree.map(lambda leaf: jnp.where(found, leaf, 0), dot)
+    return at, dot._replace(z=dot.z + _poison(moving, dot.z, dict.fromkeys(moving, ~found)))
+
+
+def smoothed(problem: Inclusion, z: Array, ending: Ending, system: System, mu: Array, wanted: Array) -> Array:
+    """0 with the derivative of the central point for μ, if that is `wanted`."""
+    fixed, z, steps, value = jax.lax.stop_gradient((problem, z, ending.steps, mu))
+    origin = Origin.at_solution(z, fixed.B(z), steps, value)
+    at, found = central.find(fixed, system, origin, value, ending.solved & wanted)
+    point = central_point((problem, mu), system, origin, at, found & ending.solved & wanted).z[: z.size]
+    return jnp.where(wanted, central.change(point), 0)
+
+
+def _moving(tree: PyTree, tangents: PyTree) -> tuple[Data, Callable[[Data], Any], Data]:
+    """The leaves that have a tangent, the tree as a function of them, and those tangents."""
+    leaves, structure = jax.tree.flatten(tree)
+    moving = {
+        i: tangent
+        for i, tangent in enumerate(structure.flatten_up_to(tangents))  # type: ignore[attr-defined]
+        if not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.inexact)
+    }
+
+    def given(data: Data) -> Any:
+        return jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return {i: leaves[i] for i in moving}, given, moving
+
+
+def _gated(tangents: Data, solved: Array) -> Data:
+    """Selecting on both sides of a rule keeps a failed problem's NaN from reaching anything but through `_poison`."""
+    return {i: jnp.where(solved, tangent, 0) for i, tangent in tangents.items()}
 
 
 def _poison(tangents: Data, like: Array, unknown: Data) -> Array:
@@ -121,89 +145,3 @@ def _poison(tangents: Data, like: Array, unknown: Data) -> Array:
     # A linear solve is JAX's public way to give a map its own transpose.
     pair, solves = tied((tangents, jnp.zeros_like(like))), (functools.partial(spread, side) for side in (0, 1))
     return tied(jax.lax.custom_linear_solve(lambda pair: pair, pair, *solves))[1]
-
-
-def _solve(problem: Inclusion, z: Array, ending: Ending, b: Array) -> Array:
-    """G⁻¹b, or NaN if the residual of what was found is not small."""
-    steps, solved, proposer = ending.steps, ending.solved, ending.proposer
-    scale, eps, most = jnp.sqrt(steps), epsilon(z), min(1000 + 20 * z.size, 100_000)
-    Bz, slope = jax.linearize(problem.B, z)
-    _, resolvent_slope = jax.linearize(lambda w: problem.resolvent(w, steps), z - steps * Bz)
-
-    def P(d: Array) -> Array:
-        return resolvent_slope(scale * d) / scale
-
-    def B(d: Array) -> Array:
-        return scale * slope(scale * d)
-
-    def G(d: Array) -> Array:
-        return d - P(d - B(d))
-
-    def transposed(linear: Map) -> Map:
-        return lambda d: jax.linear_transpose(linear, z)(d)[0]
-
-    def direct(multiply: Map, b: Array, transpose: bool) -> Array:
-        # Adding δ to a monotone B′ makes G regular, and refinement removes the error that δ brings.
-        factors = jax.scipy.linalg.lu_factor(dense_matrix(lambda d: G(d) + eps**0.7 * P(d), z.size, z.dtype))
-
-        def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            k, d, left = carry
-            d += jax.scipy.linalg.lu_solve(factors, left, trans=int(transpose))
-            return k + 1, d, b - multiply(d)
-
-        def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-            return (carry[0] < _REFINEMENTS) & (norm(carry[2]) > _REFINED * eps * norm(b))
-
-        return jax.lax.while_loop(goes_on, refine, (jnp.int32(0), jnp.zeros_like(b), b))[1]
-
-    def iterative(multiply: Map, b: Array, transpose: bool, limit: Any = most) -> Array:
-        krylov = functools.partial(minres, tolerance=eps**0.6 * norm(b), limit=limit)
-        if not problem.symmetric:
-            other = G if transpose else transposed(G)
-            return other(krylov(lambda y: multiply(other(y)), b))
-        # With S negating the dual entries, S·B′ is symmetric, and so is K = S·P·(I − P + B′P).
-        S = jnp.where(jnp.arange(z.size) < problem.primal, 1, -1).astype(z.dtype)
-
-        def K(s: Array) -> Array:
-            moved = P(s)
-            return S * P(s - moved + B(moved))
-
-        if transpose:
-            moved = P(krylov(K, P(b)))
-            return b + S * (moved - B(moved))
-        return b + P(krylov(K, S * P(b - B(b))))
-
-    def preconditioned(inverse: Map, multiply: Map, b: Array, transpose: bool) -> Array:
-        def guess(b: Array) -> Array:  # as P = (I + A′)⁻¹
-            return b + inverse((b - B(b)) / scale) / scale
-
-        pull_back = (lambda b: jax.vjp(guess, b)[1](b)[0]) if transpose else guess
-        return gcr(multiply, pull_back, b, eps**0.7, _PRECONDITIONED_STEPS, _MEMORY)[0]
-
-    def factorised_if_slow(multiply: Map, b: Array, transpose: bool) -> Array:
-        """MINRES gets as long as a factorisation would take, unless the solve needed one, and the last word."""
-        assert proposer is not None
-        one, zero = jnp.ones((), z.dtype), jnp.int32(0)
-        origin = Origin(z, Bz, z - steps * Bz, z, one, steps, zero, eps**0.6 * one, one, zero > 0, zero > 0)
-        equation = functools.partial(preconditioned, multiply=multiply, b=b, transpose=transpose)
-
-        def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            first = carry[0] == 0
-            d = iterative(multiply, b, transpose, jnp.where(first, ~ending.needed_proposal * proposer.cost, most))
-            needed = first & (norm(multiply(d) - b) > eps**0.5 * norm(b))
-            d = when(needed, lambda: proposer.solve_linearised(problem, origin, needed, equation), d)
-            return jnp.where(trusted(multiply, d, b), 2, carry[0] + 1), d
-
-        return jax.lax.while_loop(lambda carry: carry[0] < 2, attempt, (zero, jnp.zeros_like(b)))[1]
-
-    def trusted(multiply: Map, d: Array, b: Array) -> Array:
-        return norm(multiply(d) - b) <= eps ** (1 / 3) * norm(b)
-
-    def checked(transpose: bool, multiply: Map, b: Array) -> Array:
-        size = jnp.where(solved, largest(b), 0)
-        unit = jnp.where(solved, ratio(b, size), 0)
-        large = factorised_if_slow if proposer is not None and proposer.preconditions else iterative
-        d = (large if uses_proposer(problem) else direct)(multiply, unit, transpose)
-        return jnp.where(size == 0, 0, jnp.where(trusted(multiply, d, unit), size * d, jnp.nan))
-
-    return jax.lax.custom_linear_solve(G, b, functools.partial(checked, False), functools.partial(checked, True))

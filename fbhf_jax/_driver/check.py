@@ -106,10 +106,12 @@ def check(
         return diagnosis.diagnose(problem, point, earlier, far, progress.iterations)
 
     found = when(fresh, diagnose, earlier)
-    progress = progress._replace(evaluations=progress.evaluations + evaluations + fresh * diagnosis.cost(problem))
+    progress = progress._replace(
+        evaluations=progress.evaluations + live * evaluations + fresh * diagnosis.cost(problem)
+    )
 
     error = residual(problem, point, found.sizes, progress.last.steps)
-    progress, report = _conclude(options, progress, report._replace(diagnosis=found), point, error, fresh)
+    progress, report = _conclude(options, progress, report._replace(diagnosis=found), point, error, fresh, live)
     suspect = report.suspect & certificates.may_exist(problem, found, earlier, urgent, error.constraints <= options.tol)
     return progress, report._replace(suspect=suspect), basis
 
@@ -126,26 +128,26 @@ def _diagnosis_is_due(options: Options, k: Array, report: Report, point: Point) 
 
 
 def _conclude(
-    options: Options, progress: Progress, report: Report, point: Point, error: Residual, fresh: Array
+    options: Options, progress: Progress, report: Report, point: Point, error: Residual, fresh: Array, live: Array
 ) -> tuple[Progress, Report]:
     """Record the point's residual, and end the solve if there is reason to. The diagnosis is `fresh`, or older."""
     k, eps, ending = progress.iterations, epsilon(point.z), progress.ending(options)
     passes = (error.value <= options.tol) & (ending | (not options.stop_on_step))
     at_noise, frozen = error.value <= _NOISE * error.noise, error.mobility <= max(_ROUNDING_UNITS * eps, eps**0.75)
-    report = _record(report, point, error, k, at_noise, progress.kept | passes)
+    report = _record(report, point, error, k, at_noise, progress.kept | passes, live)
 
     # Steps taken on noise can lead away from the solution again, so such a solve is not given long.
     resting = report.best_is_noise & (k >= report.best_iteration + options.leniency * _RESTING)
     stagnant = fresh & (k >= report.patience + options.leniency * _STAGNANT)
     # Only a solve that has done its best gets the full allowance for rounding. Its point is then checked again.
     done_its_best = resting | (stagnant & (at_noise | frozen | (point.extent <= _ROUNDING_UNITS * eps)))
-    easing = done_its_best & (point.peaks.eased == 0) & point.finite
+    easing = done_its_best & (point.peaks.eased == 0) & point.finite & live
     stagnant &= ~easing
     stalled = stagnant & (at_noise | resting | (frozen & (report.best <= eps**0.25)))
     stuck = stagnant & frozen & (k >= report.patience + options.leniency * _STUCK)
 
     # A small step is only a reason to look: what the look finds takes precedence.
-    paused, non_monotone = progress.status == Status.SMALL_STEP, report.diagnosis.non_monotone
+    paused, non_monotone = live & (progress.status == Status.SMALL_STEP), report.diagnosis.non_monotone
     progress = progress._replace(status=jnp.where(paused, RUNNING, progress.status))
     progress = progress.end(non_monotone != RESOLVENT, Status.ASSUMPTION_VIOLATED, non_monotone)
     # Old sizes can only suggest that the point is a solution. The verdict needs sizes measured at the point itself.
@@ -165,11 +167,13 @@ def _conclude(
     return progress._replace(jumps=[jnp.where(fresh, 0, jump) for jump in progress.jumps]), report
 
 
-def _record(report: Report, point: Point, error: Residual, k: Array, at_noise: Array, kept: Array) -> Report:
+def _record(
+    report: Report, point: Point, error: Residual, k: Array, at_noise: Array, kept: Array, live: Array
+) -> Report:
     found = report._replace(
         z=point.z, objective=point.objective, violation=point.violation, residual=error.value, errors=error.errors
     )
-    report = select(point.finite & (kept | (error.value < report.residual)), found, report)
+    report = select(live & point.finite & (kept | (error.value < report.residual)), found, report)
     best = report._replace(best=error.value, best_iteration=k, best_is_noise=at_noise)
     return select(error.value < _RECORD * report.best, best, report)
 

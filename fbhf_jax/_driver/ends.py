@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fbhf_jax._derivatives import Ending, attach
+from fbhf_jax._derivatives import Ending, attach, smoothed
 from fbhf_jax._driver import tasks
 from fbhf_jax._driver.carry import Carry, Setup
 from fbhf_jax._driver.progress import Options
 from fbhf_jax._newton.proposer import Proposer
+from fbhf_jax._newton.system import System
 from fbhf_jax._problem.inclusion import Inclusion, Peaks
 from fbhf_jax._problem.traits import Trait
 from fbhf_jax._splitting.method import Method, Resume
@@ -22,6 +23,14 @@ from fbhf_jax._xla.control import select
 from fbhf_jax._xla.sharding import automatic_mesh
 
 
+class Smoothing(Struct):
+    """The central point whose derivative the solution gets."""
+
+    mu: Array
+    system: System
+    positive: bool = static()  # whether μ is known not to be 0
+
+
 class Request(Struct):
     """Where to start, when to stop, and what to record."""
 
@@ -29,6 +38,7 @@ class Request(Struct):
     x0: PyTree
     warm: tuple[Array, Resume] | None  # how an earlier solve ended, and where
     history: int = static()
+    legal: Array | None = None  # whether options that could not be checked before are
 
 
 def begin(problem: Inclusion, method: Method, request: Request) -> tuple[Setup, Carry]:
@@ -41,11 +51,18 @@ def begin(problem: Inclusion, method: Method, request: Request) -> tuple[Setup, 
         start = select(can_resume(status), jax.tree.map(lambda leaf: leaf.astype(z0.dtype), resume), start)
     limit = jnp.minimum(request.options.max_iterations, 2**30).astype(jnp.int32)
     options = request.options._replace(max_iterations=limit)
-    return tasks.begin(problem, method, options, start, request.history)
+    setup, carry = tasks.begin(problem, method, options, start, request.history)
+    return setup, carry if request.legal is None else carry.end(~request.legal, Status.INVALID_INPUT)
 
 
 def finish(
-    problem: Inclusion, method: Method, setup: Setup, carry: Carry, proposer: Proposer | None, refused: Any
+    problem: Inclusion,
+    method: Method,
+    setup: Setup,
+    carry: Carry,
+    proposer: Proposer | None,
+    refused: Any,
+    smoothing: Smoothing | None,
 ) -> Solution:
     """The solution, as a function of the problem's data that can be differentiated.
 
@@ -56,8 +73,8 @@ def finish(
     vectors = report.z, progress.last.steps, carry.evidence, progress.anchor.z, metric
     z, steps, evidence, anchor, metric = setup.flatten(problem, *vectors)
     problem, status = setup.flat(problem), progress.status
-    ending = Ending(steps, status == Status.SOLVED, report.peaks, proposer, carry.factorizations > 0)
-    z, objective = attach(problem, z, report.objective, ending)
+    ending = Ending(steps, status == Status.SOLVED, proposer, carry.factorizations > 0)
+    z, objective = _differentiable(problem, z, report.objective, ending, smoothing)
     proved = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
     return Solution(
         *problem.unpack(z),
@@ -76,3 +93,15 @@ def finish(
         _resume=Resume(anchor, gamma, metric, report.peaks),
         _names=problem.names,
     )
+
+
+def _differentiable(
+    problem: Inclusion, z: Array, objective: Array | None, ending: Ending, smoothing: Smoothing | None
+) -> tuple[Array, Array | None]:
+    """The objective keeps the derivative of the optimal value, which needs no smoothing."""
+    exact, objective = attach(problem, z, objective, ending)
+    if smoothing is None:
+        return exact, objective
+    wanted = smoothing.mu > 0
+    change = smoothed(problem, z, ending, smoothing.system, jnp.where(wanted, smoothing.mu, 1), wanted)
+    return (z if smoothing.positive else jnp.where(wanted, z, exact)) + change, objective

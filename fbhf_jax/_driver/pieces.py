@@ -36,7 +36,9 @@ def program(function: Callable[..., Any], jit: Callable[..., Any] = jax.jit, **o
 _piece = functools.partial(program, jit=ahead.quick_jit)  # for programs that Python alone calls
 
 
-def compile_ahead(shelf: recent.Shelf, problem: Inclusion, method: Method, request: Request) -> None:
+def compile_ahead(
+    shelf: recent.Shelf, problem: Inclusion, method: Method, request: Request, first: Proposer | None
+) -> None:
     """Compile side by side the pieces that every solve needs."""
     # Shapes alone do not say where a program is to run.
     if jax.device_count() == 1 and not any(
@@ -45,11 +47,14 @@ def compile_ahead(shelf: recent.Shelf, problem: Inclusion, method: Method, reque
         with ahead.compiling() as start:
             setup, carry = start(begin.on(shelf), problem, method, request)
             steps, stepper = advance_in_runs if setup.has_runs else advance, first_stepper(problem, method)
+            if first is not None:
+                path = start(blank_path.on(shelf), problem, method, setup, carry, first)
+                start(propose.on(shelf), problem, method, setup, carry, first, path, np.int32(0))
             if stepper is method:
                 start(steps.on(shelf), problem, method, setup, carry, np.int32(0))
             if isinstance(method, Adaptive) and not setup.has_runs:
                 start(restart.on(shelf), problem, method, setup, carry)
-            start(finish.on(shelf), problem, method, setup, carry, None, np.False_)
+            start(finish.on(shelf), problem, method, setup, carry, None, np.False_, None)
             if stepper is not method:
                 # The first restart may call for other steps, so these are only traced.
                 steps.on(shelf).lower(problem, stepper, setup, carry, np.int32(0))

@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,14 +18,15 @@ from fbhf_jax._bar import announce_compilation
 from fbhf_jax._derivatives import uses_proposer
 from fbhf_jax._driver import ends, pieces, tasks
 from fbhf_jax._driver.carry import Carry, Setup, Task
-from fbhf_jax._driver.ends import Request
+from fbhf_jax._driver.ends import Request, Smoothing
 from fbhf_jax._driver.meter import Reading
 from fbhf_jax._driver.monitor import Display, Monitor, Remote
 from fbhf_jax._linalg.threads import threads_for
-from fbhf_jax._newton.phase import is_small, proposer_for
+from fbhf_jax._newton.phase import interior_point_for, is_small, proposer_for
 from fbhf_jax._newton.proposer import Proposer
 from fbhf_jax._problem.inclusion import Inclusion
 from fbhf_jax._splitting.adaptive import Adaptive
+from fbhf_jax._splitting.interior_point import InteriorPoint
 from fbhf_jax._splitting.method import Method
 from fbhf_jax._struct import PyTree
 from fbhf_jax._termination.solution import Solution
@@ -38,29 +40,48 @@ _BEGINNING_IN_RUNS = 10  # bare steps, as it fills many long vectors
 _SMALL = 2**14  # bytes, up to which an array is sent with each call faster than it is put on the device once
 
 
-def solve(problem: Inclusion, method: Method, request: Request, limit: Array | None, display: Display) -> Solution:
+def solve(
+    problem: Inclusion,
+    method: Method,
+    request: Request,
+    limit: Array | None,
+    display: Display,
+    smoothing: Smoothing | None,
+) -> Solution:
     """Solve within `limit` seconds, if there is one."""
-    if isinstance(method, Adaptive) and is_small(problem) and (found := _proposer(problem, method)) and found.first:
-        method = method._after_newton(found.reliable)
+    first = _first_proposer(problem, method)
+    if first is not None:
+        method = (method if isinstance(method, Adaptive) else Adaptive(memory=0))._after_newton(first.reliable)
     inputs = problem, method, request, limit
     if not under_jit():
         # Under `grad` alone, this leaves concrete values.
         values: Any = jax.tree.map(_fixed, inputs) if is_traced(inputs) else inputs
         if all(map(_is_at_hand, jax.tree.leaves(values))):
             fixed, method, request, limit = values
-            shelf = recent.shelf_for((fixed, method, request))
-            setup, carry, refused = _in_stretches(shelf, display, fixed, method, request, limit)
-            proposer = _proposer(fixed, method) if is_traced(problem) and uses_proposer(problem) else None
-            finish = pieces.finish.on(shelf) if proposer is None else pieces.finish
-            return finish(problem, method, setup, carry, proposer, np.bool_(refused))
-    return _solve(*inputs, _proposer(problem, method), display=display)
+            shelf = recent.shelf_for((fixed, method, request, first))
+            setup, carry, refused = _in_stretches(shelf, display, fixed, method, request, limit, first)
+            smoothing, proposer = smoothing if is_traced((problem, smoothing)) else None, None
+            if is_traced(problem):
+                proposer = first or (_proposer(fixed, method) if uses_proposer(problem) else None)
+            finish = pieces.finish.on(shelf) if proposer is None and smoothing is None else pieces.finish
+            return finish(problem, method, setup, carry, proposer, np.bool_(refused), smoothing)
+    return _solve(*inputs, first or _proposer(problem, method), smoothing, display=display)
+
+
+def _first_proposer(problem: Inclusion, method: Method) -> Proposer | None:
+    """The second-order phase, if the solve begins with it."""
+    if isinstance(method, InteriorPoint):
+        cure = "Use `Adaptive()`, which takes any problem."
+        return interior_point_for(problem, "`InteriorPoint`", cure)._replace(first=True)
+    proposer = _proposer(problem, method) if is_small(problem) else None
+    return proposer if proposer is not None and proposer.first else None
 
 
 def _proposer(problem: Inclusion, method: Method) -> Proposer | None:
     """This is called outside the solver's `jit`, so that the problem's arrays are concrete if the user's are."""
-    return (
-        proposer_for(problem, method.newton_size) if isinstance(method, Adaptive) and method.newton_size != 0 else None
-    )
+    if isinstance(method, Adaptive) and method.newton_size != 0:
+        return proposer_for(problem, method.newton_size)
+    return None
 
 
 def _fixed(leaf: Any) -> Any:
@@ -79,6 +100,7 @@ def _solve(
     request: Request,
     limit: Array | None,
     proposer: Proposer | None,
+    smoothing: Smoothing | None,
     *,
     display: Display,
 ) -> Solution:
@@ -91,7 +113,9 @@ def _solve(
     if alone and proposer is not None and proposer.first:
         run = in_groups(run, proposer.group)
     setup, carry = run(fixed, method, request, limit, proposer)
-    return ends.finish(problem, method, setup, carry, proposer, carry.proposed is not None and proposer is None)
+    return ends.finish(
+        problem, method, setup, carry, proposer, carry.proposed is not None and proposer is None, smoothing
+    )
 
 
 def _in_one_loop(
@@ -113,9 +137,21 @@ def _in_one_loop(
         if isinstance(method, Adaptive) and method._newton_first:
             carry = tasks.restart(fixed, method, setup, carry)
         if proposer is not None and isinstance(method, Adaptive):
-            carry, path = tasks.propose(fixed, method, setup, carry, proposer, path, stride)
+            carry, path = tasks.propose(
+                fixed,
+                method,
+                setup,
+                carry,
+                proposer,
+                path,
+                stride
+                if remote is None or limit is None
+                else jnp.where((remote.seconds >= limit) & (before == 0), -1, stride),
+            )
         until = None if stride is None else before + stride
-        carry = tasks.advance(fixed, method, setup, carry, until, restarts=not (isinstance(method, Adaptive) and method._newton_first))
+        carry = tasks.advance(
+            fixed, method, setup, carry, until, restarts=not (isinstance(method, Adaptive) and method._newton_first)
+        )
         carry = tasks.look_for_certificate(fixed, method, setup, carry)
         if remote is not None:
             remote = remote.look(carry.progress.iterations - before, limit, read(carry))
@@ -136,7 +172,13 @@ def _in_one_loop(
 
 
 def _in_stretches(
-    shelf: recent.Shelf, display: Display, problem: Inclusion, method: Method, request: Request, limit: Array | None
+    shelf: recent.Shelf,
+    display: Display,
+    problem: Inclusion,
+    method: Method,
+    request: Request,
+    limit: Array | None,
+    first: Proposer | None,
 ) -> tuple[Setup, Carry, bool]:
     """The end of the solve, and whether the method wanted a proposer in vain."""
     monitor = Monitor(display, math.inf if limit is None else float(limit), problem.layout.size)
@@ -158,11 +200,11 @@ def _in_stretches(
     def read() -> Reading:
         return jax.device_get(pieces.read.on(shelf)(setup.options, carry))
 
-    done, planned, proposer, path, result = 0, None, None, None, None
+    done, planned, proposer, path, result = 0, first and shelf, first, None, None
     try:
         if pieces.begin not in shelf.jitted:
             monitor.announce("compiling")
-            pieces.compile_ahead(shelf, placed, method, request)
+            pieces.compile_ahead(shelf, placed, method, request, first)
         setup, carry = start(pieces.begin, method, request)
         task = int(carry.task)
         monitor.pause(_BEGINNING_IN_RUNS if setup.has_runs else _BEGINNING)
@@ -193,8 +235,10 @@ def _in_stretches(
             else:
                 assert proposer is not None
                 path = path or pieces.blank_path.on(planned)(placed, method, setup, carry, proposer)
+                # A solve that is out of time before its first step takes what Newton's method has.
+                stride = -1 if monitor.seconds >= monitor.limit and not done else monitor.stride
                 with threads_for(proposer.order(problem)):
-                    work = start(pieces.propose, method, setup, carry, proposer, path, np.int32(monitor.stride))
+                    work = start(pieces.propose, method, setup, carry, proposer, path, np.int32(stride))
                     carry, path = jax.block_until_ready(work)
                 monitor.pause()
             task = int(carry.task)

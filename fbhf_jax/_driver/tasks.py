@@ -71,7 +71,9 @@ def advance(
         # A second look at a point takes no step.
         timely = carry.progress.running if until is None else (carry.progress.iterations < until) | carry.report.recheck
         # A batch pauses as one, or its members would wait for each other in turn.
-        return timely & (carry.task <= last) & ~in_any_member((carry.task > last) & (carry.task < Task.END))
+        stepping, waiting = timely & (carry.task <= last), in_any_member((carry.task > last) & (carry.task < Task.END))
+        # A block leaves a member that has finished as it is, so `vmap` need not keep a copy.
+        return (in_any_member(stepping) if until is None else stepping) & ~waiting
 
     def block(carry: Carry) -> Carry:
         problem = _for_block(mixed, carry)
@@ -118,23 +120,31 @@ def blank_path(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry,
 def propose(
     problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry, proposer: Proposer, path: Any, steps: Array | None
 ) -> tuple[Carry, Any]:
-    """Work on a proposal for about as long as `steps` take, and hand it over when done."""
+    """Work on a proposal for about as long as `steps` take, and hand it over when done, or at once if they are −1."""
     flat, progress, due = setup.flat(problem), carry.progress, carry.task == Task.NEWTON
 
     def work() -> Any:
-        begun = select(path.going, path, proposer.renew(flat, _origin(problem, method, setup, carry), path))
-        return proposer.advance(flat, begun._replace(going=begun.going & due), steps)
+        begun = proposer.renew(flat, _origin(problem, method, setup, carry), path)
+        begun = begun if steps is None else select(path.going, path, begun)
+        going = begun.going & due if steps is None else begun.going & due & (steps >= 0)
+        return proposer.advance(flat, begun._replace(going=going), steps)
 
-    path = when(due, work, path)
+    # A member of a batch that is not due has no more use for its path.
+    path = jax.lax.cond(in_any_member(due), work, lambda: path)
     done, proposal = due & ~path.going, path.best
     z, far = (setup.exact(problem).layout.convert(vector, flat.layout) for vector in (proposal.z, proposal.far))
     z = setup.exact(problem).project(z)
-    state = method._receive(progress.state, proposal.gamma, progress.iterations, carry.resumable)
+    state = method._receive(
+        setup.exact(problem), progress.state, proposal.gamma, proposal.balance, progress.iterations, carry.resumable
+    )
     progress = progress._replace(state=state, z=z, evaluations=progress.evaluations + proposal.evaluations)
     peaks = carry.report.peaks._replace(extent=jnp.maximum(carry.report.peaks.extent, proposal.extent))
     factorizations = carry.factorizations + proposal.factorizations
     received = carry._replace(progress=progress, proposed=done, evidence=far, factorizations=factorizations)
-    received = received._replace(report=carry.report._replace(peaks=peaks), resumable=proposal.resumable)
+    received = received._replace(
+        report=carry.report._replace(peaks=peaks),
+        resumable=proposal.resumable if steps is None else proposal.resumable & (steps >= 0),
+    )
     return select(done, received._replace(task=jnp.int32(Task.STEPS)), carry), path
 
 

@@ -4,6 +4,7 @@ LAPACK and XLA's matrix products take the members of a batch one by one. For a t
 arithmetic, which is therefore written entry by entry.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,28 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fbhf_jax._linalg.hessians import gram
 from fbhf_jax._linalg.vectors import epsilon
 
-import os
-_TINY = int(os.environ.get("TINY", 12))  # the order up to which no library is called
+_TINY = 12  # the order up to which no library is called
+_WRITTEN_OUT = 6  # and that up to which a product is a sum of terms, which take long to compile
 _ROUNDINGS = 4  # units in the last place by which a definite matrix's diagonal is inflated, so that it stays definite
 
 
-def _is_tiny(matrix: Array) -> bool:
-    return matrix.shape[1] <= _TINY and matrix.size <= 4 * _TINY**2
-
-
-def times(matrix: Array, x: Array) -> Array:
-    return matrix @ x
-
-
-def transposed_times(matrix: Array, y: Array) -> Array:
-    return y @ matrix
-
-
-def gram(matrix: Array, weights: Array) -> Array:
+def weighted_gram(matrix: Array, weights: Array) -> Array:
     """matrixᵀ·diag(weights)·matrix."""
-    return lax.dot_general(matrix, weights[:, None] * matrix, (((0,), (0,)), ((), ())))
+    if 0 < len(matrix) <= 2 * _WRITTEN_OUT and matrix.shape[1] <= _WRITTEN_OUT:
+        rows = zip(jnp.unstack(weights[:, None] * matrix), jnp.unstack(matrix), strict=True)
+        return functools.reduce(jnp.add, (left[:, None] * right[None] for left, right in rows))
+    return gram(matrix, weights[:, None] * matrix)
 
 
 class _Inverted(NamedTuple):
@@ -41,7 +34,7 @@ class _Inverted(NamedTuple):
     R: Array
 
     def solve(self, b: Array) -> Array:
-        return transposed_times(self.R, times(self.R, b))
+        return (self.R @ b) @ self.R
 
 
 class _Cholesky(NamedTuple):

@@ -61,7 +61,7 @@ class Condensed(System):
             copies.append(1 / diagonal[copy.nodes])
             diagonal += _within(at, weight**2 * copies[-1], diagonal.size)
         rows = 1 / _gather(diagonal, _rows(model))
-        matrix = values.H + dense.gram(values.J, rows) + jnp.eye(n, dtype=rows.dtype) * diagonal[:n]
+        matrix = values.H + dense.weighted_gram(values.J, rows) + jnp.eye(n, dtype=rows.dtype) * diagonal[:n]
         return _Factors(values.J, rows, copies, dense.factorise(matrix, self.symmetric))
 
     def solve(self, model: Model, factors: _Factors, b: Array) -> Array:
@@ -70,8 +70,8 @@ class Condensed(System):
         for (at, copy, weight), inverse in zip(model.copies, factors.copies, strict=True):
             reduced += _within(at, -weight * inverse * b[copy.nodes], b.size)
         right = factors.rows * _gather(reduced, places)
-        x = factors.variable.solve(b[:n] - dense.transposed_times(factors.J, right))
-        y, parts, start = right + factors.rows * dense.times(factors.J, x), {0: x}, 0
+        x = factors.variable.solve(b[:n] - right @ factors.J)
+        y, parts, start = right + factors.rows * (factors.J @ x), {0: x}, 0
         for place in places:
             parts[place.start], start = y[start : start + place.layout.size], start + place.layout.size
         for (at, copy, weight), inverse in zip(model.copies, factors.copies, strict=True):

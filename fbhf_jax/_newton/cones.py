@@ -235,7 +235,9 @@ def over_all(sums: list[list[Array]], maxima: list[list[Array]] | None = None, l
     joins = [jnp.add if k < len(sums) else jnp.maximum for k in range(len(lists))]
     for group in by_size.values():
         joined = {k: functools.reduce(joins[k], [a for j, a in group if j == k]) for k, _ in group}
-        results = tally([a for k, a in joined.items() if k < len(sums)], [a for k, a in joined.items() if k >= len(sums)])
+        results = tally(
+            [a for k, a in joined.items() if k < len(sums)], [a for k, a in joined.items() if k >= len(sums)]
+        )
         for k, result in zip(joined, results, strict=True):
             found[k].append(result)
     for join, results in zip(joins, found, strict=True):

@@ -17,15 +17,13 @@ from jax import Array
 
 from fbhf_jax._linalg.vectors import epsilon, norm
 from fbhf_jax._newton.cones import Pair, over_all
-from fbhf_jax._newton.equations import Equations, Map, Newton
+from fbhf_jax._newton.equations import REFINEMENTS, Equations, Map, Newton
 from fbhf_jax._newton.semidefinite import Semidefinite
 from fbhf_jax._xla.control import in_any_member
 
-_REFINEMENTS = 4
-_TO_BOUNDARY = 0.995
-# A point that comes too near a curved boundary can only creep along it. So in a conic model that share starts here and
-# grows with the step, as in SDPT3. Matrices lose their centring soonest.
-_TO_CURVED_BOUNDARY, _TO_SEMIDEFINITE_BOUNDARY = 0.8, 0.9
+# The share of the way to the boundary grows with the step, as in SDPT3. A point that comes too near can only creep
+# along, or cycles. Matrices lose their centring soonest.
+_LEAST_TO_BOUNDARY, _TO_BOUNDARY, _TO_SEMIDEFINITE_BOUNDARY = 0.8, 0.995, 0.9
 _WILD = 0.1  # a predictor's step, below which its second-order term is scaled down
 _OF_RESIDUAL, _OF_GAP = 0.7, 0.3  # a step's nonlinear error may be this share of its gain, and of the gap's root
 _BACKTRACKS, _SHRINK = 30, 0.6
@@ -45,13 +43,22 @@ class Direction(NamedTuple):
     kappa: Array
     reach: Array  # the step at which it leaves the cones
     second_order: Array  # of the gap
-    missed: Array  # the share of the linear system's right-hand side
+    missed: Array  # whether the linear system was not solved
+
+
+class Aim(NamedTuple):
+    plain: Array  # whether to take Newton's direction towards the products `mu` at a fixed τ, and not Mehrotra's
+    mu: Array
+    falls: Array  # whether τ may
+    careful: Array  # whether to refine
+    least: Array | float = 0.0  # of the products that Mehrotra's direction aims at
 
 
 def direction(
-    equations: Equations, newton: Newton, at: Iterate, scalings: list[Any], F: Array, gap: Array, plain: Array, mu: Array, least: Array
+    equations: Equations, newton: Newton, at: Iterate, scalings: list[Any], F: Array, gap: Array, aim: Aim
 ) -> Direction:
-    """Mehrotra's direction, or if `plain` Newton's towards the products `mu`, at a fixed τ. The gap includes κ."""
+    """The `gap` includes κ."""
+    plain, mean = aim.plain, gap / (equations.degree + 1)
     cones, pairs, zero = equations.cones, at.pairs, jnp.zeros_like(gap)
     held = equations.adjoint([pair.y for pair in pairs])
     r = F - held
@@ -59,17 +66,18 @@ def direction(
     def one_solve(k: Array, carry: tuple[Array, Array, Direction]) -> tuple[Array, Array, Direction]:
         per_tau, stiffness, predicted = carry
         alpha, corrects = jnp.minimum(predicted.reach, 1), (k == _CORRECTOR) & ~plain
-        sigma, share = corrects * (1 - alpha) ** 3, corrects * jnp.where(alpha > _WILD, 1, alpha)
-        target = jnp.where(plain, mu, sigma * gap / (equations.degree + 1))
+        sigma = corrects * jnp.maximum((1 - alpha) ** 3, aim.least / mean)
+        target, share = jnp.where(plain, aim.mu, sigma * mean), corrects * jnp.where(alpha > _WILD, 1, alpha)
         parts = zip(cones, pairs, scalings, predicted.pairs, strict=True)
         pulls = [cone.pull(pair, W, target, Pair(share * change.s, change.y)) for cone, pair, W, change in parts]
         b = jnp.where(k == _TAU, -F - held, sigma * r - F + equations.adjoint(pulls))
         # The predictor only serves to aim, and needs no refinement.
-        d, missed = newton.solve(b, jnp.where(k == _PREDICTOR, 1, _REFINEMENTS))
+        d, missed = newton.solve(b, aim.careful * jnp.where(k == _PREDICTOR, 1, REFINEMENTS))
         [along] = over_all([[d * r]])
 
         def complete() -> tuple[Array, Array, Direction]:
-            tau = jnp.where(plain, 0, jnp.maximum((along - share * predicted.second_order) / stiffness, least))
+            tau = (along - share * predicted.second_order) / stiffness
+            tau = jnp.where(plain | ((tau < 0) & ~aim.falls), 0, tau)
             kappa = target - share * predicted.tau * predicted.kappa - at.kappa * (1 + tau)
             move = d + tau * per_tau
             parts = zip(cones, pairs, pulls, equations.weighed(scalings, move), strict=True)
@@ -86,16 +94,13 @@ def direction(
         return jax.lax.cond(k == _TAU, lambda: (d, jnp.maximum(gap - along, at.kappa), predicted), complete)
 
     none = jnp.zeros_like(F)
-    blank = none, zero + 1, Direction(none, jax.tree.map(jnp.zeros_like, pairs), zero, zero, zero, zero, zero)
+    blank = none, zero + 1, Direction(none, jax.tree.map(jnp.zeros_like, pairs), zero, zero, zero, zero, zero > 0)
     return jax.lax.fori_loop(jnp.where(in_any_member(~plain), _TAU, _CORRECTOR), _CORRECTOR + 1, one_solve, blank)[2]
 
 
 def step_length(equations: Equations, way: Direction) -> Array:
-    share: Array | float = _TO_BOUNDARY
-    if equations.model.conic:
-        most = _TO_SEMIDEFINITE_BOUNDARY if any(isinstance(c, Semidefinite) for c in equations.cones) else _TO_BOUNDARY
-        share = _TO_CURVED_BOUNDARY + (most - _TO_CURVED_BOUNDARY) * jnp.minimum(way.reach, 1)
-    return jnp.minimum(1, share * way.reach)
+    most = _TO_SEMIDEFINITE_BOUNDARY if any(isinstance(c, Semidefinite) for c in equations.cones) else _TO_BOUNDARY
+    return jnp.minimum(1, (_LEAST_TO_BOUNDARY + (most - _LEAST_TO_BOUNDARY) * jnp.minimum(way.reach, 1)) * way.reach)
 
 
 def moved(equations: Equations, at: Iterate, way: Direction, alpha: Array) -> tuple[Iterate, Array]:

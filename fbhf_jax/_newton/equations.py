@@ -10,19 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fbhf_jax._linalg.gcr import gcr
-from fbhf_jax._linalg.vectors import between, epsilon, ratio, total
+from fbhf_jax._linalg.vectors import between, epsilon, ratio, tally, total
 from fbhf_jax._newton.cones import Pair
 from fbhf_jax._newton.proposer import Origin
 from fbhf_jax._newton.system import System, model_of, operator
 from fbhf_jax._problem.inclusion import Inclusion
+from fbhf_jax._xla.control import in_any_member
 
 Map = Callable[[Array], Array]
 
 # The proximal term of the factorisation is this power of the rounding unit. Pivots in any order need about its root.
 _PROXIMAL = 0.575
 _REFINED = 1e-5  # the share of the proximal term that refinement leaves in
-_ACCURACY = 1e-7
+REFINEMENTS, _ACCURACY, _NOWHERE = 4, 1e-7, 0.98  # at most; the residual that ends them; and the share of its square
 
 
 class Newton(NamedTuple):
@@ -32,21 +32,36 @@ class Newton(NamedTuple):
     precondition: Map  # by a factorisation
     weight: Array  # of each entry of a residual. An error matters less where a cone holds z firmly
 
-    def solve(self, b: Array, refinements: Array | int) -> tuple[Array, Array]:
-        """A solution, and the share of b that it misses."""
-        weight, accuracy = self.weight, max(_ACCURACY, epsilon(b) ** 0.5)
-        return gcr(
-            lambda dz: weight * self.multiply(dz),
-            lambda r: self.precondition(ratio(r, weight)),
-            weight * b,
-            accuracy,
-            refinements,
-            1,
-        )
+    def solve(self, b: Array, steps: Array) -> tuple[Array, Array]:
+        """A solution after so many steps of the minimal residual iteration, and whether they got nowhere.
+
+        With no steps it is the factorisation's own.
+        """
+        weight, accuracy, checked = self.weight, max(_ACCURACY, epsilon(b) ** 0.5), in_any_member(steps > 0)
+
+        def advance(carry: tuple[Array, Array, Array, Array, Array]) -> tuple:
+            k, going, x, left, share = carry
+            d = self.precondition(left)
+
+            def minimise() -> tuple:
+                image = self.multiply(d)
+                pairs = (image, left), (image, image), (left, left)
+                along, length, size = tally([weight**2 * first * second for first, second in pairs])
+                step = jnp.where(steps == 0, 1, jnp.where(going & (length > 0), along / length, 0))
+                # By Pythagoras. It is rough once most of the residual is gone, and then asks for one more step.
+                rest = share * jnp.abs(1 - ratio(step * along, size))
+                further = going & (k + 1 < steps) & (step != 0) & (rest > accuracy**2)
+                return k + 1, further, x + step * d, left - step * image, jnp.where(steps == 0, 0, rest)
+
+            return jax.lax.cond(checked, minimise, lambda: (k + 1, jnp.zeros_like(going), d, left, 0 * share))
+
+        start = jnp.int32(0), jnp.bool_(True), jnp.zeros_like(b), b, jnp.ones((), b.dtype)
+        _, _, x, _, share = jax.lax.while_loop(lambda c: in_any_member(c[1]) & (c[0] < REFINEMENTS), advance, start)
+        return x, ~(share < _NOWHERE)
 
 
 class Equations:
-    """What all steps from one origin share. With a `spring`, the variable is also drawn towards that origin."""
+    """What all steps from one origin share. The side with a `spring` is also drawn towards that origin."""
 
     def __init__(self, problem: Inclusion, system: System, origin: Origin, spring: Array | None = None) -> None:
         self.problem, self.system, self.origin = problem, system, origin
@@ -69,9 +84,14 @@ class Equations:
     def weighed(self, scalings: list[Any], dz: Array) -> list[Array]:
         return [cone.weigh(W, cone.embed(dz)) for cone, W in zip(self.cones, scalings, strict=True)]
 
-    def factorise(self, z: Array, scalings: list[Any], free: Array, relief: Array | float = 1.0) -> tuple[Any, Array]:
-        """The factors at z, and their proximal term, which `relief` multiplies."""
-        curvatures = [cone.curvature(W, z.size) for cone, W in zip(self.cones, scalings, strict=True)]
+    def factorise(
+        self, z: Array, scalings: list[Any] | None, free: Array, relief: Array | float = 1.0
+    ) -> tuple[Any, tuple[Array, Array]]:
+        """The factors at z; and their proximal term, which `relief` multiplies, with the weights of a residual.
+
+        Without `scalings`, bounds add no curvature.
+        """
+        curvatures = [cone.curvature(W, z.size) for cone, W in zip(self.cones, scalings or [], strict=False)]
         barrier = total((diagonal for diagonal, _ in curvatures), z) + self.spring
         proximal = relief * epsilon(z) ** _PROXIMAL / self.scale**2
         diagonal = jnp.where(free, barrier + proximal, 1 / (epsilon(z) * self.scale) ** 2)

@@ -67,7 +67,9 @@ class Model:
     summands: list[Summand] = dataclasses.field(default_factory=list)
     bounds: dict[int, list[tuple[slice, Array]]] = dataclasses.field(default_factory=lambda: {1: [], -1: []})
     curved: list[tuple[Curved, int]] = dataclasses.field(default_factory=list)  # each with its side
-    copies: list[tuple[Place, Place, Any]] = dataclasses.field(default_factory=list)  # of multipliers, and their weights
+    copies: list[tuple[Place, Place, Any]] = dataclasses.field(
+        default_factory=list
+    )  # of multipliers, and their weights
     entrywise: bool = True  # whether each entry of a multiplier is tied to nothing but the variable and its own copies
 
     @property
@@ -100,7 +102,9 @@ class Model:
         self.places.append(Place(self.size, layout, side, 0.0, *vectors))
         return self.places[-1]
 
-    def add_cost(self, at: Place, function: Callable[[Array], Array], linear: bool = False, separable: bool = True) -> None:
+    def add_cost(
+        self, at: Place, function: Callable[[Array], Array], linear: bool = False, separable: bool = True
+    ) -> None:
         """Add the sum of a convex function's entries to the cost of the place's side."""
         self.entrywise &= separable or self._is_variable(at)
         self.summands.append(Summand(lambda w: at.side * jnp.ravel(function(w - at.shift)), at.nodes, None, linear))

@@ -58,20 +58,39 @@ _plans: collections.OrderedDict[Any, list[_Plan]] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
-def proposer_for(problem: Inclusion, order: int | None) -> Proposer | None:
+def proposer_for(problem: Inclusion, order: int | None, patient: bool = False) -> Proposer | None:
     """The phase, with no dense matrix above this order. None if the problem has to stay free of matrices.
 
-    A plan serves every problem with the same program, shapes and sparsity pattern.
+    A plan serves every problem with the same program, shapes and sparsity pattern. One that is sure to be used is
+    made with a `patient` budget under `jit` too.
     """
     with _lock, settings.running(), settings.arithmetic(), recent.passing():
-        return _kept_or_new(problem, order)
+        return _kept_or_new(problem, order, _WORK_IN_ADVANCE if under_jit() and not patient else _WORK)
 
 
-def _kept_or_new(problem: Inclusion, order: int | None) -> Proposer | None:
+def interior_point_for(problem: Inclusion, wanted_by: str, cure: str) -> PathFollowing:
+    """The interior-point method, with the whole budget, or else an error that says why there is none."""
+    if isinstance(proposer := proposer_for(problem, None, patient=True), PathFollowing):
+        return proposer
+    reason = "its matrices would pass the budget for memory or planning, or its data are sharded"
+    if problem.composite is None:
+        reason = "`solve_inclusion` gives only a resolvent, which has no central path"
+    elif not _is_differentiable(problem):
+        reason = "a function has no derivative, as when it calls back to the host"
+    else:
+        try:
+            with settings.running(), settings.arithmetic():
+                _Outlook.of(problem)
+        except Undescribed as block:
+            name = "a block on complex numbers" if "Paired" in str(block) else f"`prox.{block}`"
+            reason = f"only the prox of {name} is known, which has no central path"
+    raise ValueError(f"{wanted_by} cannot take this problem: {reason}. {cure}")
+
+
+def _kept_or_new(problem: Inclusion, order: int | None, work: int) -> Proposer | None:
     leaves, structure = jax.tree.flatten(problem)
     # Only integers and masks make indices, so new values of the other data never need a new plan.
     known = {k for k, leaf in enumerate(leaves) if not is_traced(leaf) and _is_discrete(jnp.result_type(leaf))}
-    work = _WORK_IN_ADVANCE if under_jit() else _WORK
     sharded = any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes_of(leaves))
     kinds = tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
     key = structure, kinds, frozenset(known), order, work, sharded, jax.enable_x64.value, jax.default_device.value
@@ -110,7 +129,8 @@ def _choose(problem: Inclusion, order: int | None, work: float, reveal: Callable
             step = _step_nanoseconds(problem) + outlook.projecting
             first = is_small(problem) and system.nanoseconds <= _CHEAP
             cost = _cost(problem, USUAL_STEPS * (system.nanoseconds / step + 8))
-            return PathFollowing(cost, system, first=first, reliable=system.constant and not outlook.curved)
+            reliable = system.constant and not outlook.curved
+            return PathFollowing(cost, system, first=first, reliable=reliable, knows_active_set=outlook.condensable)
     # The smoothing method takes about this many steps of its own in each attempt.
     return SmoothingNewton(_cost(problem, 16 * SmoothingNewton.steps_per_factorisation(size))) if small else None
 

@@ -28,12 +28,18 @@ class Origin(NamedTuple):
     warm: Array  # whether z solves a problem like this one
     resumes: Array  # whether the last proposal has just been refused, and was `resumable`
 
+    @classmethod
+    def at_solution(cls, z: Array, Bz: Array, steps: Array, tol: Array) -> "Origin":
+        one, no = jnp.ones_like(tol), jnp.bool_(False)
+        return cls(z, Bz, z - steps * Bz, z, one, steps, jnp.int32(1), tol, one, no, no)
+
 
 class Proposal(NamedTuple):
     """A point of X that may be much closer to a solution than the origin, a γ that suits it, and what it cost."""
 
     z: Array
     gamma: Array
+    balance: Array  # the factor by which the dual steps should grow there, and the primal ones shrink
     far: Array  # a point of X that shows where a problem without a solution runs off to
     extent: Array  # the largest entry of the variable where the search began, as a yardstick for a solution that is 0
     evaluations: Array  # of B1, B2 and B3
@@ -42,7 +48,16 @@ class Proposal(NamedTuple):
 
     @classmethod
     def blank(cls, problem: Inclusion, origin: Origin) -> "Proposal":
-        return cls(origin.x, origin.gamma, origin.x, 0 * origin.gamma, 0 * problem.cost(), jnp.int32(0), jnp.bool_(False))
+        return cls(
+            origin.x,
+            origin.gamma,
+            jnp.ones_like(origin.gamma),
+            origin.x,
+            0 * origin.gamma,
+            0 * problem.cost(),
+            jnp.int32(0),
+            jnp.bool_(False),
+        )
 
 
 class Proposer(Struct):
@@ -54,6 +69,7 @@ class Proposer(Struct):
     cost: Any  # about how many steps take as long as one proposal
     first: bool = static(default=False, kw_only=True)  # whether it comes before any step
     reliable: bool = static(default=False, kw_only=True)  # whether the problem is a linear system with bounds
+    knows_active_set: bool = static(default=False, kw_only=True)  # whether a solution shows which bounds hold
     preconditions: ClassVar[bool] = False
 
     def order(self, problem: Inclusion) -> int:

@@ -198,9 +198,14 @@ class Adaptive(Method):
         budget = jnp.inf if self._newton_first else k * jnp.clip(_SLOWING * ahead, 1, _EAGERNESS)
         return jnp.where((k >= state.newton_from) & (state.cycle.number > 0), budget, 0)
 
-    def _receive(self, state: _State, gamma: Array, k: Array, resumed: Array) -> _State:
+    def _receive(
+        self, problem: Inclusion, state: _State, gamma: Array, balance: Array, k: Array, resumed: Array
+    ) -> _State:
         """The state for a step from a proposal, which this γ suits. A `resumed` one counts as the one before."""
         size = state.size._replace(gamma=jnp.minimum(state.size.gamma, gamma))
+        if self._newton_first:
+            factor = jnp.sqrt(jnp.where(k == 0, balance, 1))
+            state = state._replace(scale=state.scale * where(problem.is_primal, 1 / factor, factor))
         wait = jnp.where(resumed, state.newton_from, jnp.maximum(2 * k, _FIRST_NEWTON))
         return state._replace(size=size, safeguard=state.safeguard.for_proposal(), newton_from=wait)
 

@@ -81,15 +81,14 @@ def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array,
     slope = primal * combined
     # In the same way, dom f absorbs the part of the slope that is normal to it, far along the descent direction.
     stride = (point.extent + length) / (eps**_FAR * maximum(largest(slope), jnp.finfo(z.dtype).tiny ** 0.5))
-    lowest = problem.project(z - stride * slope)
-    left = primal * (z - lowest) / stride
+    low = problem.project(z - stride * slope)
+    lowest = problem.project(low - stride * slope)
+    left = primal * (low - lowest) / stride
     rounding = 100 * eps * (abs(weights) * (rows + abs(support)) + abs(slope) * (abs(lowest) + reach))
     # Near x = 0 the sizes vanish, but not the rounding errors of the constants inside a constraint.
     rounding += eps**0.5 * abs(weights) * sizes.absolute
     tangent = (slope - left) * (lowest - z) + left * (point.z - z) - weights * (combined + support) - rounding
     margin, fall, steep = tally([tangent, abs(left) * near], [abs(left) > negligible * slopes])
-    import os, jax
-    os.environ.get("DEBUG") and jax.debug.print("cert margin {:.1e} fall {:.1e} steep {} rounding {:.1e} left {:.1e} dropped {}", margin, fall, steep, rounding.sum(), (abs(left) / slopes * primal)[:problem.primal].max(), (~primal * (growth == 0) * abs(z) * rows).max() / top_effect)
     early = (margin > _RADIUS * fall) & (steep == 0)
     return early | ((margin > _LATE_RADIUS * fall) & (point.iteration >= _LATE)), spread(weights, z)
 

@@ -49,7 +49,9 @@ def _with_rule(member: Callable[..., list[Any]], size: int) -> Callable[..., lis
 
         def given(own: list[Any]) -> list[Any]:
             parts = iter(own)
-            return (run if size == 1 else member)(*(next(parts) if b else x for b, x in zip(batched, leaves, strict=True)))
+            return (run if size == 1 else member)(
+                *(next(parts) if b else x for b, x in zip(batched, leaves, strict=True))
+            )
 
         mapped = list(itertools.compress(leaves, batched))
         if size == 1:

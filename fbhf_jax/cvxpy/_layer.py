@@ -79,7 +79,7 @@ class Layer:
 
     def solve(self, *values: Any, **options: Any) -> Solution:
         """The whole `Solution`, whose `x` is the tuple of `variables`, and whose `objective` is the problem's value."""
-        require_known(options, "method", "warm_start")
+        require_known(options, "method", "warm_start", "smoothing")
         if len(values) != len(self._parameters):
             names = ", ".join(parameter.name() for parameter in self._parameters)
             raise TypeError(f"The layer takes one value for each parameter ({names}), but was given {len(values)}.")

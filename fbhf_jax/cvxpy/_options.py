@@ -4,7 +4,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from fbhf_jax import FBHF, Adaptive, FourOperator, Tseng
+from fbhf_jax import FBHF, Adaptive, FourOperator, InteriorPoint, Tseng
 
 _OPTIONS = ("tol", "max_iterations", "time_limit", "stop", "history", "progress", "verbose")
 # These steer CVXPY's compilation to a cone program, which does not take place.
@@ -18,7 +18,7 @@ _REFUSED = {
 
 def read_options(solver: Any, given: dict[str, Any]) -> dict[str, Any]:
     """CVXPY has taken the keyword `method`, so `solver` carries the method of `minimize`."""
-    if not (solver is None or isinstance(solver, Adaptive | FourOperator | FBHF | Tseng)):
+    if not (solver is None or isinstance(solver, Adaptive | InteriorPoint | FourOperator | FBHF | Tseng)):
         raise cp.SolverError(
             f'`method="fbhf"` is a solver of its own, and cannot use `solver={solver!r}`. Leave out one of the two. '
             "With this method, `solver` may only be an instance such as `fbhf_jax.Adaptive(newton_size=0)`."

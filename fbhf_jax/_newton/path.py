@@ -1,0 +1,180 @@
+"""One iteration of the interior-point method: measure the point, and step on unless the driver should see it.
+
+z stays inside the cones, so the user's functions are only used within their domain. From a warm start the method first
+guesses which bounds hold, and takes Newton's steps with those nodes fixed: the primal-dual active-set method
+(Hintermüller, Ito and Kunisch, 2002). If that does not end the solve, the path begins.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fbhf_jax._linalg.vectors import between, epsilon, largest, noise_like, tally
+from fbhf_jax._newton import embedding
+from fbhf_jax._newton.cones import over_all
+from fbhf_jax._newton.embedding import Aim, Iterate
+from fbhf_jax._newton.equations import Equations, Map
+from fbhf_jax._newton.proposer import Origin, Proposal
+from fbhf_jax._xla.control import in_any_member, select
+
+FAR, _HORIZON = 0.5, 0.9  # powers of one over the rounding unit: the growth that the driver first sees, and the most
+_MOST_STEPS, _CARELESS = 200, 20  # in all, and before the linear systems are refined
+_PATIENCE = 40  # steps that gain nothing, after which a path ends
+_STUCK, _SHORT = 8, 1e-2  # a step counts so many times if it is this short, or if the gap is as good as 0
+_FLOOR = 1e-3  # of the start's margin: the size of a solution that is 0
+_RUNNING_OFF = 3  # the factor by which a point grows in one step
+_NEAR = 1e-4  # an error that shows the problem to have a solution
+# The error below which τ stops falling on a nonlinear problem. A step with a small τ overshoots in curved terms.
+_HOMOGENEOUS = 0.3
+_OFF_CENTRE = 10  # an error between so many times the relative gap, and its root, is blamed on the centring
+_MOST_BALANCE = 1e3  # the factor by which a proposal may lengthen the dual steps
+_CAUTION = 0.3  # of the γ that a probe suggests
+
+
+class Path(NamedTuple):
+    origin: Origin
+    spring: Array  # the side that has one, or 0
+    margin: Array  # of the start
+    aim: Array  # the error at which the driver is asked
+    far: Array  # and the size
+
+    at: Iterate
+    guess: Array  # the point of the active-set method. A node beyond a bound is held there
+    guesses: Array  # that are left
+    careful: Array  # whether the linear systems are refined
+    centring: Array  # whether the step keeps the gap
+
+    best: Proposal
+    error: Array  # of the best point
+    mark: Array  # the error when a step last gained
+    size: Array  # of the last point that was measured
+    steps: Array
+    short: Array  # whether the last step was
+    idle: Array  # the steps since the last gain
+    next_spring: Array  # for the path that is to follow this one
+    going: Array
+
+
+class _Reading(NamedTuple):
+    """What is measured at a point, in the scaled variables."""
+
+    error: Array  # of z = J(z − Γ·Bz), beside `primal`. The multipliers may be huge, and must not excuse it
+    primal: Array  # the size of the nodes of side +1
+    dual: Array
+    gap: Array  # κ included
+
+
+def iterate(equations: Equations, path: Path) -> Path:
+    guessing = path.guesses > 0
+    z = jnp.where(guessing, jnp.clip(path.guess, *equations.box), path.at.z)
+    F, slope = jax.linearize(equations.operator, z)
+    found = _read(equations, path, z, F)
+    path = _record(equations, path, z, slope, found)
+    # Once the guesses have failed, the path's own point has yet to be measured.
+    moves = path.going & (guessing == (path.guesses > 0))
+    return jax.lax.cond(in_any_member(moves), lambda: _step(equations, path, z, F, slope, found, moves), lambda: path)
+
+
+def _read(equations: Equations, path: Path, z: Array, F: Array) -> _Reading:
+    problem, steps, size = equations.problem, equations.origin.steps, equations.origin.z.size
+    own, scale, force = z[:size], equations.scale, (F - equations.model.gradient(z))[:size]
+    residual = jnp.abs(own - problem.resolvent(own - steps * force, steps)) / scale[:size]
+    sizes = [jnp.abs(z) / scale * (equations.model.sides == side) for side in (1, -1)]
+    residual, primal, dual = tally(maxima=[jnp.pad(residual, (0, z.size - size)), *sizes])
+    [gap], floor = over_all([[pair.s * pair.y for pair in path.at.pairs]], like=residual), _FLOOR * path.margin
+    return _Reading(residual / (primal + floor), primal + floor, dual + floor, gap + path.at.kappa)
+
+
+def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Reading) -> Path:
+    """Keep the point if it is the best so far, and decide whether to go on."""
+    eps, guessing, live, error = epsilon(z), path.guesses > 0, path.going, found.error
+    size, relative_gap = jnp.maximum(found.primal, found.dual), found.gap / (equations.degree + 1) / found.primal**2
+    sound = jnp.isfinite(error + size + found.gap)
+    # Beside a variable that runs off, any residual looks small.
+    settled = guessing | (size < _RUNNING_OFF * path.size)
+    better = live & sound & settled & (error < path.error)
+    arrived, ran_off = better & (error <= path.aim), ~guessing & (size >= path.far)
+
+    gains, stuck = better & (error < 0.9 * path.mark), path.short | (settled & (relative_gap < 0.01 * path.aim))
+    idle = jnp.where(guessing | gains, 0, path.idle + jnp.where(stuck, _STUCK, 1))
+    failed = ~sound | (idle >= _PATIENCE) | (path.steps >= _MOST_STEPS) | (size * eps**_HORIZON > path.margin)
+    failed &= ~guessing
+    side = jnp.where(found.primal * eps**FAR > path.margin, 1, jnp.where(path.error > _NEAR, -1, 0))
+    next_spring = jnp.int32(failed & (path.spring == 0)) * jnp.int32(side)
+    spent = failed | (arrived & ((path.spring != 0) | (error == 0)))
+
+    best = select(better & (path.spring >= 0), _proposal(equations, path.best, z, slope, found), path.best)._replace(
+        far=jnp.where(live & sound & ((path.spring <= 0) | ran_off), z[: path.best.z.size], path.best.far),
+        evaluations=path.best.evaluations + live * equations.problem.cost(),
+        resumable=jnp.where(live, ~spent | (next_spring != 0), path.best.resumable),
+    )
+    if equations.model.conic:
+        # s and y miss each other's normals by the root of the gap, unless they are centred.
+        off_centre = (_OFF_CENTRE * relative_gap < error) & (error < _OFF_CENTRE * jnp.sqrt(relative_gap))
+        due = settled & off_centre & (relative_gap <= path.aim)
+        path = path._replace(centring=due & (~path.centring | (error < path.error / 2)))
+    return path._replace(
+        guesses=jnp.where(live & ~arrived, sound * jnp.maximum(path.guesses - 1, 0), path.guesses),
+        careful=path.careful | (idle >= _STUCK) | (path.steps >= _CARELESS),
+        best=best,
+        error=jnp.where(better, error, path.error),
+        mark=jnp.where(gains & ~guessing, error, path.mark),
+        size=jnp.where(live & ~guessing, size, path.size),
+        idle=jnp.where(live, idle, path.idle),
+        next_spring=jnp.where(live, next_spring, path.next_spring),
+        going=live & ~(arrived | ran_off | spent),
+    )
+
+
+def _proposal(equations: Equations, last: Proposal, z: Array, slope: Map, found: _Reading) -> Proposal:
+    """The point, with step sizes that suit it."""
+    gamma, size = equations.origin.gamma, last.z.size
+    if not equations.system.constant:
+        # The curvature may have grown since the metric was chosen.
+        own = between(0, size, z.size) * equations.scale
+        gamma /= jnp.fmax(1, largest(own * slope(own * noise_like(z))) / _CAUTION)
+    # Steps that are short beside the multipliers would magnify their rounding errors.
+    return last._replace(z=z[:size], gamma=gamma, balance=jnp.clip(found.dual / found.primal, 1, _MOST_BALANCE))
+
+
+def _step(equations: Equations, path: Path, z: Array, F: Array, slope: Map, found: _Reading, moves: Array) -> Path:
+    at, guessing, (lower, upper) = path.at, path.guesses > 0, equations.box
+    scalings, free = equations.scalings(at.pairs), equations.free
+    if not equations.model.curved:
+        held = (path.guess != z) | ((z == lower) & (F >= 0)) | ((z == upper) & (F <= 0))
+        scalings, free = [~guessing * W for W in scalings], free & ~(guessing & held)
+    # The side that grows must be free to go far.
+    relief = jnp.minimum(1, jnp.where(equations.model.sides > 0, found.dual / found.primal, found.primal / found.dual))
+    newton = equations.newton(z, slope, scalings, free, relief)
+    mu, falls = ~guessing * found.gap / (equations.degree + 1), equations.system.constant | (path.error > _HOMOGENEOUS)
+    aim = Aim(guessing | path.centring, mu, falls, (path.careful | guessing) & moves)
+    way = embedding.direction(equations, newton, at, scalings, F, found.gap, aim)
+    alpha, trials, along = embedding.step_length(equations, way), jnp.int32(0), moves & ~guessing
+    if not equations.system.constant:
+        alpha, trials = embedding.backtrack(equations, newton.weight, at, way, F, slope, found.gap, along * alpha)
+    best = path.best._replace(
+        evaluations=path.best.evaluations + trials * equations.problem.cost(),
+        factorizations=path.best.factorizations + moves,
+    )
+    new, short = embedding.moved(equations, at, way, alpha)[0], ~(alpha >= _SHORT) | way.missed
+    import os
+
+    os.environ.get("DEBUG") and jax.debug.print(
+        "k {} g {} err {:.1e} p {:.1e} d {:.1e} gap {:.1e} a {:.3f} tau {:.1e} m {} t {} idle {} c {} spring {} it {} res {:.1e}",
+        path.steps,
+        path.guesses,
+        *found,
+        alpha,
+        1 + alpha * way.tau,
+        way.missed,
+        trials,
+        path.idle,
+        path.centring,
+        path.spring,
+        path.origin.iterations,
+        path.origin.residual,
+    )  # DEBUG
+    path = select(along, path._replace(at=new, steps=path.steps + 1, short=short), path)
+    return path._replace(best=best, guess=jnp.where(moves, z + way.d, path.guess))
