@@ -17,7 +17,7 @@ from jax import Array
 
 from fbhf_jax._linalg.vectors import epsilon, largest
 from fbhf_jax._newton.equations import Equations
-from fbhf_jax._newton.path import FAR, Path, iterate
+from fbhf_jax._newton.path import FAR, GUESSES, Path, iterate
 from fbhf_jax._newton.proposer import Equation, Origin, Proposal, Proposer
 from fbhf_jax._newton.start import cold_start, first_guess
 from fbhf_jax._newton.system import System, model_of
@@ -29,7 +29,6 @@ USUAL_STEPS = 20
 _AIM, _LOWER = 0.01, (1e-3, 0.2)  # of `tol`; and the range of the factor by which a refusal lowers the aim
 # Powers of one over the rounding unit: the growth before a point that has run off is shown again, and the huge step.
 _FURTHER, _HUGE = 0.2, 0.65
-_GUESSES = 8
 _GROUP, _GROUPED_ORDER = 64, 32  # a CPU solves so many members side by side, up to this order of the dense matrix
 
 
@@ -46,7 +45,7 @@ class PathFollowing(Proposer):
 
     def begin(self, problem: Inclusion, origin: Origin) -> Path:
         model = model_of(problem, origin.z, origin.Bz, origin.steps)
-        (at, margin), eps = cold_start(model, origin.Bz), epsilon(origin.z)
+        (at, margin), eps = cold_start(model, origin.Bz, warm=origin.warm), epsilon(origin.z)
         # Without bounds, Newton's plain step solves a linear system at once.
         linear = self.system.constant & (sum(cone.degree for cone in model.cones()) == 0)
         count, no, unknown = jnp.int32(0), jnp.bool_(False), jnp.full_like(margin, jnp.inf)
@@ -58,7 +57,7 @@ class PathFollowing(Proposer):
             far=margin / eps**FAR,
             at=at,
             guess=first_guess(model, origin.Bz),
-            guesses=jnp.int32(0 if model.curved else _GUESSES * (origin.warm | linear)),
+            guesses=jnp.int32(0 if model.curved else GUESSES * (origin.warm | linear)),
             careful=(origin.iterations > 0) | (not self.first),
             centring=no,
             best=Proposal.blank(problem, origin)._replace(extent=largest(at.z[: problem.primal])),

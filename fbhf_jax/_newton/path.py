@@ -29,6 +29,7 @@ _NEAR = 1e-4  # an error that shows the problem to have a solution
 # The error below which τ stops falling on a nonlinear problem. A step with a small τ overshoots in curved terms.
 _HOMOGENEOUS = 0.3
 _OFF_CENTRE = 10  # an error between so many times the relative gap, and its root, is blamed on the centring
+GUESSES, _TRUSTED, _GAIN_OF_A_GUESS = 8, 2, 3  # at most; that are taken in any case; and what later ones must gain
 _MOST_BALANCE = 1e3  # the factor by which a proposal may lengthen the dual steps
 _CAUTION = 0.3  # of the γ that a probe suggests
 
@@ -105,6 +106,7 @@ def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Read
     next_spring = jnp.int32(failed & (path.spring == 0)) * jnp.int32(side)
     spent = failed | (arrived & ((path.spring != 0) | (error == 0)))
 
+    hopeful = sound & ((path.guesses > GUESSES - _TRUSTED) | (_GAIN_OF_A_GUESS * error < path.error))
     best = select(better & (path.spring >= 0), _proposal(equations, path.best, z, slope, found), path.best)._replace(
         far=jnp.where(live & sound & ((path.spring <= 0) | ran_off), z[: path.best.z.size], path.best.far),
         evaluations=path.best.evaluations + live * equations.problem.cost(),
@@ -116,7 +118,7 @@ def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Read
         due = settled & off_centre & (relative_gap <= path.aim)
         path = path._replace(centring=due & (~path.centring | (error < path.error / 2)))
     return path._replace(
-        guesses=jnp.where(live & ~arrived, sound * jnp.maximum(path.guesses - 1, 0), path.guesses),
+        guesses=jnp.where(live & ~arrived, hopeful * jnp.maximum(path.guesses - 1, 0), path.guesses),
         careful=path.careful | (idle >= _STUCK) | (path.steps >= _CARELESS),
         best=best,
         error=jnp.where(better, error, path.error),

@@ -87,8 +87,11 @@ def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array,
     rounding = 100 * eps * (abs(weights) * (rows + abs(support)) + abs(slope) * (abs(lowest) + reach))
     # Near x = 0 the sizes vanish, but not the rounding errors of the constants inside a constraint.
     rounding += eps**0.5 * abs(weights) * sizes.absolute
-    tangent = (slope - left) * (lowest - z) + left * (point.z - z) - weights * (combined + support) - rounding
-    margin, fall, steep = tally([tangent, abs(left) * near], [abs(left) > negligible * slopes])
+    tangent = (slope - left) * (lowest - z) - weights * (combined + support) - rounding
+    sums = [tangent, left * (point.z - z), abs(left) * near]
+    margin, shift, fall, steep = tally(sums, [abs(left) > negligible * slopes])
+    # The variable may have run off with the multipliers. The claim is then made around the point that was checked.
+    margin += jnp.minimum(shift, 0)
     early = (margin > _RADIUS * fall) & (steep == 0)
     return early | ((margin > _LATE_RADIUS * fall) & (point.iteration >= _LATE)), spread(weights, z)
 
