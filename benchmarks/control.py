@@ -52,7 +52,10 @@ def safety_filter(rng, narrow):
     settings.verbose = False
     rows = [sp.csc_matrix(np.r_[own, np.eye(2), -np.eye(2)]) for own in G]
     ends, began = np.c_[b, np.ones((MEMBERS, 4))], time.perf_counter()
-    peers = [clarabel.DefaultSolver(identity, -w, A, c, cones, settings).solve() for w, A, c in zip(wish, rows, ends, strict=True)]
+    peers = [
+        clarabel.DefaultSolver(identity, -w, A, c, cones, settings).solve()
+        for w, A, c in zip(wish, rows, ends, strict=True)
+    ]
     beside, feasible = time.perf_counter() - began, np.array([str(peer.status) == "Solved" for peer in peers])
     near = np.abs(solutions.x - np.array([peer.x for peer in peers])).max(axis=1) < 1e-2
     agree = np.where(feasible, solutions.success & near, solutions.status == fbhf.Status.INFEASIBLE)

@@ -10,9 +10,9 @@ from test_newton_systems import minimize, system_of
 
 import fbhf_jax as fbhf
 from fbhf_jax import prox
-from fbhf_jax._newton import kkt
 from fbhf_jax._newton.cones import Pair
 from fbhf_jax._newton.nonsymmetric import Exponential, Nonsymmetric, Power
+from fbhf_jax._newton.system import model_of, operator
 
 rng = np.random.default_rng(0)
 COUNT = 40
@@ -54,21 +54,23 @@ def test_the_factorisation_holds_every_cone_on_both_sides_and_only_matrices_are_
     start = [np.zeros((3, 200)), np.zeros((200, 3)), np.zeros((3, 3))]
     problem = minimize(start, f=cones, g=[prox.PowerCone(0.3), prox.SecondOrderCone(1)], M=[lambda x: x[1]] * 2)
     system = system_of(problem)
-    assert system.recipe.outline.tail.size < 100
+    assert system.outline.tail.size < 100
 
     @jax.jit
     def error(problem, system):
         ones = jnp.ones(problem.layout.size)
-        model = kkt.model_of(problem, ones, ones, ones)
+        model = model_of(problem, ones, ones, ones)
         (z, b), cones = jnp.asarray(rng.uniform(-0.05, 0.05, (2, model.size))), model.cones()
-        scalings = [cone.scaling(Pair(cone.unit().s + cone.embed(z), cone.unit().y + cone.embed(b))) for cone in cones]
+        inside = [cone.centred(cone.slack(cone.push(0 * z, jnp.float64(1))), 1.0) for cone in cones]
+        pairs = [Pair(s + cone.embed(z), y + cone.embed(b)) for cone, (s, y) in zip(cones, inside, strict=True)]
+        scalings = [cone.scaling(pair) for cone, pair in zip(cones, pairs, strict=True)]
         diagonals, rest = zip(
             *(cone.curvature(W, z.size) for cone, W in zip(cones, scalings, strict=True)), strict=True
         )
         rest = [part for part in rest if part is not None]
         dz = system.solve(model, system.factorise(model, system.values(problem, z)(z), sum(diagonals) + 1, rest), b)
         pushes = (cone.adjoint(cone.weigh(W, cone.embed(dz)), z.size) for cone, W in zip(cones, scalings, strict=True))
-        return kkt.operator(problem, model, dz) + sum(pushes) + dz - b
+        return operator(problem, model, dz) + sum(pushes) + dz - b
 
     assert_allclose(error(problem, system), 0, atol=1e-11)
 

@@ -205,5 +205,5 @@ def test_zero_and_one_are_switches(kind):
         for value in (0, 1):
             with pytest.raises(InterruptedError):
                 fbhf.minimize(np.ones(2), verbose=kind(value), progress=kind(value))
-            display = solve.call_args.args[-1]
+            display = solve.call_args.args[-2]
             assert display.bar is bool(value) and (display.heading is not None) == value

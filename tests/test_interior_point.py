@@ -15,7 +15,6 @@ import fbhf_jax as fbhf
 from fbhf_jax import Status, prox
 from fbhf_jax._newton import phase
 from fbhf_jax._newton.proposer import Origin
-from fbhf_jax._problem.inclusion import Peaks
 
 rng = np.random.default_rng(0)
 a, w, Q = rng.standard_normal(6), np.linspace(0, 2, 6), rng.standard_normal((4, 6))
@@ -49,7 +48,7 @@ def test_the_path_leads_to_the_prox_of_every_described_block(term, half):
     @jax.jit
     def propose(problem, proposer):
         z, zero = jnp.zeros(problem.layout.size), jnp.zeros(())
-        origin = Origin(z, problem.B(z), z, z, zero + 0.5, z + 0.5, 0, zero + 1e-7, Peaks(zero, zero, zero))
+        origin = Origin.at_solution(z, problem.B(z), z + 0.5, zero + 1e-6)
         return proposer.advance(problem, proposer.begin(problem, origin), None).best
 
     proposal = propose(problem, phase.proposer_for(problem, None))

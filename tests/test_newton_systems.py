@@ -20,8 +20,9 @@ from fbhf_jax._linalg.entries import Entries, Matrix
 from fbhf_jax._linalg.graph import Graph, on_host
 from fbhf_jax._linalg.jacobians import Context
 from fbhf_jax._linalg.lifting import lift
-from fbhf_jax._newton import kkt, phase
+from fbhf_jax._newton import phase
 from fbhf_jax._newton.smoothing import SmoothingNewton
+from fbhf_jax._newton.system import model_of, operator
 from fbhf_jax._staging import stage
 
 rng = np.random.default_rng(0)
@@ -39,7 +40,10 @@ def stated(solver, *args, **terms):
 
 
 def system_of(problem, order=None):
-    return phase.proposer_for(problem, order).system
+    """The sparse system, also where a condensed one would be chosen."""
+    phase._plans.clear()
+    with mock.patch.object(phase.Condensed, "suits", return_value=False):
+        return phase.proposer_for(problem, order).system
 
 
 def squares(x):
@@ -105,15 +109,15 @@ def test_the_factorisation_inverts_the_jacobian(case):
     make, order = CASES[case]
     problem = make()
     system = system_of(problem)
-    assert system.recipe.outline.tail.size <= order
+    assert system.outline.tail.size <= order
 
     @jax.jit
     def both(problem, system):
         ones = jnp.ones(problem.layout.size)
-        model = kkt.model_of(problem, ones, ones, ones)
+        model = model_of(problem, ones, ones, ones)
         z, diagonal, b = np.random.default_rng(1).uniform(0.5, 1.5, (3, model.size))
         factors = system.factorise(model, system.values(problem, z)(z), diagonal, [])
-        jacobian = jax.jacfwd(lambda z: kkt.operator(problem, model, z))(z)
+        jacobian = jax.jacfwd(lambda z: operator(problem, model, z))(z)
         return system.solve(model, factors, b), jacobian + np.diag(diagonal), b
 
     found, matrix, b = both(problem, system)
@@ -212,7 +216,7 @@ def test_indices_are_known_under_jit_unless_they_are_arguments():
     orders = []
 
     def look(M):
-        orders.append(system_of(minimize(x0, g=prox.L1(), M=M)).recipe.outline.border)
+        orders.append(system_of(minimize(x0, g=prox.L1(), M=M)).outline.border)
 
     jax.eval_shape(jax.jit(lambda: look(SPARSE)))
     jax.eval_shape(look, linear.Operator(SPARSE))
@@ -223,7 +227,7 @@ def test_indices_may_be_random_or_diagonal_but_never_come_from_the_host():
     def called_back(x):
         return x[jax.pure_callback(np.negative, jax.ShapeDtypeStruct((9,), int), np.arange(9))]
 
-    borders = [system_of(minimize(x0, g=prox.L1(), M=M)).recipe.outline.border for M in (drawn, called_back)]
+    borders = [system_of(minimize(x0, g=prox.L1(), M=M)).outline.border for M in (drawn, called_back)]
     assert borders == [0, 9]
 
 
@@ -238,4 +242,4 @@ def test_what_cannot_be_planned_falls_back():
     assert isinstance(phase.proposer_for(minimize(np.eye(5), f=prox.Nuclear()), None), SmoothingNewton)
     assert phase.proposer_for(minimize(np.eye(40), f=prox.Nuclear()), None) is None
     dense = minimize(x0, h=lambda x: x @ SQUARE @ SQUARE.T @ x)
-    assert phase.proposer_for(dense, N - 1) is None and system_of(dense, N).recipe.outline.tail.size == N
+    assert phase.proposer_for(dense, N - 1) is None and system_of(dense, N).outline.tail.size == N

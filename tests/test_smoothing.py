@@ -21,7 +21,9 @@ def cheapest(c, smoothing, **options):
 
 def slope_on_the_simplex(c, mu):
     """The Jacobian of xᵢ = μ/(cᵢ − λ)."""
-    level = scipy.optimize.brentq(lambda level: np.sum(mu / (c - level)) - 1, c.min() - 9 * mu, c.min() - mu / 2, xtol=1e-15)
+    level = scipy.optimize.brentq(
+        lambda level: np.sum(mu / (c - level)) - 1, c.min() - 9 * mu, c.min() - mu / 2, xtol=1e-15
+    )
     w = mu / (c - level) ** 2
     return np.outer(w, w) / w.sum() - np.diag(w)
 
@@ -41,18 +43,27 @@ def test_the_solution_stays_and_the_derivative_is_the_central_points():
         assert slope(COSTS, illegal)[1].status == fbhf.Status.INVALID_INPUT
 
 
+@pytest.mark.long
 def test_a_batch_in_float32_gets_it_too():
     costs = np.random.default_rng(0).standard_normal((20, 4)).astype(np.float32)
     jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda c: cheapest(c, 0.1).x)))(costs)
     np.testing.assert_allclose(jacobians, [slope_on_the_simplex(c.astype(float), 0.1) for c in costs], atol=2e-3)
 
 
+@pytest.mark.long
 def test_bounds_rows_balls_and_curved_constraints_all_have_their_barrier():
     mu, point = 0.05, np.array([-1.0, -0.6, 0.9, 0.7, 1.1, 0.2, 0.8])
 
     def solution(p):
-        g, M = [prox.Box(upper=p[2]), prox.Equal(p[5]), prox.L2Ball(p[6])], [np.array([[1.0, 1, 0]]), lambda x: x[2:], None]
-        terms = {"f": prox.Box(-1.0, p[3]), "h": lambda x: p[:2] @ x[:2], "e": lambda x: jnp.exp(x[0]) + x[1] ** 2 - 2 * p[4]}
+        g, M = (
+            [prox.Box(upper=p[2]), prox.Equal(p[5]), prox.L2Ball(p[6])],
+            [np.array([[1.0, 1, 0]]), lambda x: x[2:], None],
+        )
+        terms = {
+            "f": prox.Box(-1.0, p[3]),
+            "h": lambda x: p[:2] @ x[:2],
+            "e": lambda x: jnp.exp(x[0]) + x[1] ** 2 - 2 * p[4],
+        }
         return fbhf.minimize(jnp.zeros(3), g=g, M=M, **terms, smoothing=mu).x[:2]
 
     def barrier(x, p):
@@ -98,7 +109,9 @@ def test_an_illegal_value_is_named(illegal):
         cheapest(COSTS, illegal)
 
 
-@pytest.mark.parametrize(("options", "name"), [({"smoothing": 0.1}, "smoothing"), ({"method": fbhf.InteriorPoint()}, "Adaptive")])
+@pytest.mark.parametrize(
+    ("options", "name"), [({"smoothing": 0.1}, "smoothing"), ({"method": fbhf.InteriorPoint()}, "Adaptive")]
+)
 def test_a_problem_without_a_central_path_is_refused_by_name(options, name):
     with pytest.raises(ValueError, match=f"Nuclear.*{name}"):
         fbhf.minimize(jnp.ones((2, 2)), f=prox.Nuclear(), h=jnp.sum, **options)

@@ -149,12 +149,14 @@ def propose(
 
 
 def _origin(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry) -> Origin:
-    progress, report = carry.progress, carry.report
+    progress, report, options = carry.progress, carry.report, setup.options
     last, k, search = progress.last, progress.iterations, method._search(setup.exact(problem), progress.state)
     gamma, steps = select(last.gamma > 0, (last.gamma, last.steps), (search.first, search.first * search.metric.D))
     z, Bz, w, x, steps = setup.flatten(problem, last.z, total(last.at_z, last.z), last.w, last.x, steps)
     warm = setup.warm & (k == 0)
-    return Origin(z, Bz, w, x, gamma, steps, k, setup.options.tol, report.residual, warm, carry.resumable)
+    return Origin(
+        z, Bz, w, x, gamma, steps, k, options.tol, options.max_iterations, report.residual, warm, carry.resumable
+    )
 
 
 def _with_copies(problem: Inclusion, setup: Setup, carry: Carry) -> Inclusion:

@@ -21,6 +21,7 @@ Map = Callable[[Array], Array]
 
 # The proximal term of the factorisation is this power of the rounding unit. Pivots in any order need about its root.
 _PROXIMAL = 0.575
+HUGE = 0.65  # the step size of a side with a spring is the usual one over this power of the rounding unit
 _REFINED = 1e-5  # the share of the proximal term that refinement leaves in
 REFINEMENTS, _ACCURACY, _NOWHERE = 4, 1e-7, 0.98  # at most; the residual that ends them; and the share of its square
 
@@ -69,8 +70,11 @@ class Equations:
         self.cones, self.box, self.scale, self.start = model.cones(), model.box(), model.scale, model.start
         self.free, self.matrix = self.box[0] < self.box[1], system.values(problem, self.start)
         self.degree = sum((cone.degree for cone in self.cones), jnp.zeros((), origin.z.dtype))
-        own = between(0, origin.z.size, model.size)
-        self.spring = 0 if spring is None else jnp.where(own & (model.sides == spring), 1 / self.scale**2, 0)
+        self.spring: Array | int = 0
+        if spring is not None:
+            # Beside one on the multipliers, the variable has one of the usual strength, so that it cannot run off.
+            strength = jnp.where(model.sides == spring, 1, (spring < 0) * jnp.asarray(epsilon(origin.z) ** HUGE, origin.z.dtype))
+            self.spring = jnp.where(between(0, origin.z.size, model.size), strength / self.scale**2, 0)
 
     def operator(self, z: Array) -> Array:
         return operator(self.problem, self.model, z) + self.spring * (z - self.start)

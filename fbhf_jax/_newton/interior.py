@@ -1,12 +1,12 @@
 """The interior-point method as the driver's second-order phase: how a path begins, goes on, and is taken up again.
 
 The method knows its error only roughly. It hands over a point that seems solved or has run off, and goes further if the
-driver is not convinced. A path that ends far from a solution is followed by one with a spring:
+driver is not convinced.
 
-- If the variable ran off, a spring on it leads to a feasible point, which UNBOUNDED needs besides the ray.
-- Otherwise the path leads to one step of the proximal point method, with a huge step size for the multipliers. That
-  problem always has a solution, which lies far along a certificate of infeasibility if there is one (Pazy, 1971). The
-  embedding finds such a certificate sooner, but not for curved constraints `e`.
+A problem without a solution usually shows that by running off. Curved constraints, or a ray along which the matrix is
+singular, can stall the path first. A second path then leads to one step of the proximal point method, with a huge step
+size for the multipliers. If the variable was growing, a third has one for the variable. That problem always has a solution, which lies far along the direction in which the
+iterates run off (Pazy, 1971): the evidence that `certificates` needs.
 """
 
 from typing import Any
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbhf_jax._linalg.vectors import epsilon, largest
-from fbhf_jax._newton.equations import Equations
+from fbhf_jax._newton.equations import HUGE, Equations
 from fbhf_jax._newton.path import FAR, GUESSES, Path, iterate
 from fbhf_jax._newton.proposer import Equation, Origin, Proposal, Proposer
 from fbhf_jax._newton.start import cold_start, first_guess
@@ -27,8 +27,8 @@ from fbhf_jax._xla.control import in_any_member, select
 
 USUAL_STEPS = 20
 _AIM, _LOWER = 0.01, (1e-3, 0.2)  # of `tol`; and the range of the factor by which a refusal lowers the aim
-# Powers of one over the rounding unit: the growth before a point that has run off is shown again, and the huge step.
-_FURTHER, _HUGE = 0.2, 0.65
+# The growth before a point that has run off is shown again, as a power of one over the rounding unit.
+_FURTHER = 0.2
 _GROUP, _GROUPED_ORDER = 64, 32  # a CPU solves so many members side by side, up to this order of the dense matrix
 
 
@@ -67,13 +67,15 @@ class PathFollowing(Proposer):
             steps=count,
             short=no,
             idle=count,
-            next_spring=count,
+            springs=count,
+            spent=no,
             going=~no,
         )
 
     def renew(self, problem: Inclusion, origin: Origin, path: Path) -> Path:
-        side, eps = origin.resumes * path.next_spring, epsilon(origin.z)
-        factor = jnp.where(side < 0, eps**-_HUGE, 1).astype(origin.z.dtype)
+        aside, eps = origin.resumes & path.spent, epsilon(origin.z)
+        side = aside * jnp.where(path.spring == 0, jnp.int32(-1), jnp.int32(1))
+        factor = eps ** (HUGE * side.astype(origin.z.dtype))
         origin = origin._replace(steps=origin.steps * jnp.where(problem.is_primal, 1 / factor, factor))
         fresh, ran_off = self.begin(problem, origin), path.size >= path.far
         best = path.best._replace(evaluations=fresh.best.evaluations, factorizations=fresh.best.factorizations)
@@ -85,8 +87,8 @@ class PathFollowing(Proposer):
             careful=fresh.careful,
             going=fresh.going,
         )
-        fresh = fresh._replace(spring=side, aim=jnp.where(side < 0, eps**0.7, fresh.aim))
-        path = select(origin.resumes & (side == 0), further, fresh)
+        fresh = fresh._replace(spring=side, springs=aside * (path.springs - 1), aim=jnp.where(aside, eps**0.7, fresh.aim))
+        path = select(origin.resumes & ~aside, further, fresh)
         return path._replace(best=select(origin.resumes, best, fresh.best))
 
     def advance(self, problem: Inclusion, path: Path, steps: Array | None) -> Path:

@@ -25,6 +25,8 @@ _PATIENCE = 40  # steps that gain nothing, after which a path ends
 _STUCK, _SHORT = 8, 1e-2  # a step counts so many times if it is this short, or if the gap is as good as 0
 _FLOOR = 1e-3  # of the start's margin: the size of a solution that is 0
 _RUNNING_OFF = 3  # the factor by which a point grows in one step
+_GROWN, _REMOTE = 300, 1e4  # times the margin: a variable that may have run off, and one that is likely to have
+_ALMOST = 100  # times the aim: an error which shows that it has not
 _NEAR = 1e-4  # an error that shows the problem to have a solution
 # The error below which τ stops falling on a nonlinear problem. A step with a small τ overshoots in curved terms.
 _HOMOGENEOUS = 0.3
@@ -54,7 +56,8 @@ class Path(NamedTuple):
     steps: Array
     short: Array  # whether the last step was
     idle: Array  # the steps since the last gain
-    next_spring: Array  # for the path that is to follow this one
+    springs: Array  # how many paths with a spring are to follow: on the multipliers, and then on the variable
+    spent: Array  # whether this one is at its end
     going: Array
 
 
@@ -85,7 +88,9 @@ def _read(equations: Equations, path: Path, z: Array, F: Array) -> _Reading:
     sizes = [jnp.abs(z) / scale * (equations.model.sides == side) for side in (1, -1)]
     residual, primal, dual = tally(maxima=[jnp.pad(residual, (0, z.size - size)), *sizes])
     [gap], floor = over_all([[pair.s * pair.y for pair in path.at.pairs]], like=residual), _FLOOR * path.margin
-    return _Reading(residual / (primal + floor), primal + floor, dual + floor, gap + path.at.kappa)
+    # Nor does a variable that has run off excuse it.
+    reference = jnp.minimum(primal + floor, _GROWN * path.margin)
+    return _Reading(residual / reference, primal + floor, dual + floor, gap + path.at.kappa)
 
 
 def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Reading) -> Path:
@@ -95,23 +100,30 @@ def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Read
     sound = jnp.isfinite(error + size + found.gap)
     # Beside a variable that runs off, any residual looks small.
     settled = guessing | (size < _RUNNING_OFF * path.size)
-    better = live & sound & settled & (error < path.error)
+    # So far out the driver could take a violated constraint for one that is met.
+    remote = (found.primal > _REMOTE * path.margin) & (error > _ALMOST * path.aim) & (path.spring == 0)
+    better = live & sound & settled & ~remote & (error < path.error)
     arrived, ran_off = better & (error <= path.aim), ~guessing & (size >= path.far)
 
-    gains, stuck = better & (error < 0.9 * path.mark), path.short | (settled & (relative_gap < 0.01 * path.aim))
+    gains, stuck = settled & (error < 0.9 * path.mark), path.short | (settled & (relative_gap < 0.01 * path.aim))
     idle = jnp.where(guessing | gains, 0, path.idle + jnp.where(stuck, _STUCK, 1))
     failed = ~sound | (idle >= _PATIENCE) | (path.steps >= _MOST_STEPS) | (size * eps**_HORIZON > path.margin)
-    failed &= ~guessing
-    side = jnp.where(found.primal * eps**FAR > path.margin, 1, jnp.where(path.error > _NEAR, -1, 0))
-    next_spring = jnp.int32(failed & (path.spring == 0)) * jnp.int32(side)
+    # A matrix that is not definite, or a term that is not finite, is for the steps to look into, from where they were.
+    broken, limited = live & ~sound & ~guessing & (path.error > _NEAR), path.steps >= equations.origin.limit
+    failed = (failed | limited) & ~guessing
+    escaped, feasible = found.primal > _GROWN * path.margin, found.dual < 2 * _FLOOR * path.margin
+    lost = failed & (remote | (path.error > _NEAR)) & ~limited & (sound | (path.steps > _CARELESS))
+    springs = jnp.where(live & (path.spring == 0), jnp.int32(lost) * (1 + jnp.int32(escaped)), path.springs)
     spent = failed | (arrived & ((path.spring != 0) | (error == 0)))
+    springs = jnp.where(live & spent & (path.spring < 0) & ~feasible, 0, springs)
 
     hopeful = sound & ((path.guesses > GUESSES - _TRUSTED) | (_GAIN_OF_A_GUESS * error < path.error))
     best = select(better & (path.spring >= 0), _proposal(equations, path.best, z, slope, found), path.best)._replace(
-        far=jnp.where(live & sound & ((path.spring <= 0) | ran_off), z[: path.best.z.size], path.best.far),
+        far=jnp.where(live & sound, z[: path.best.z.size], path.best.far),
         evaluations=path.best.evaluations + live * equations.problem.cost(),
-        resumable=jnp.where(live, ~spent | (next_spring != 0), path.best.resumable),
+        resumable=jnp.where(live, ~spent | (springs > 0), path.best.resumable),
     )
+    best = best._replace(z=jnp.where(broken, equations.origin.x, best.z))
     if equations.model.conic:
         # s and y miss each other's normals by the root of the gap, unless they are centred.
         off_centre = (_OFF_CENTRE * relative_gap < error) & (error < _OFF_CENTRE * jnp.sqrt(relative_gap))
@@ -122,10 +134,11 @@ def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Read
         careful=path.careful | (idle >= _STUCK) | (path.steps >= _CARELESS),
         best=best,
         error=jnp.where(better, error, path.error),
-        mark=jnp.where(gains & ~guessing, error, path.mark),
+        mark=jnp.where(live & gains & ~guessing, error, path.mark),
         size=jnp.where(live & ~guessing, size, path.size),
         idle=jnp.where(live, idle, path.idle),
-        next_spring=jnp.where(live, next_spring, path.next_spring),
+        springs=springs,
+        spent=jnp.where(live, spent, path.spent),
         going=live & ~(arrived | ran_off | spent),
     )
 

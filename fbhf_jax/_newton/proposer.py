@@ -24,6 +24,7 @@ class Origin(NamedTuple):
     steps: Array
     iterations: Array
     tol: Array
+    limit: Array  # on the iterations
     residual: Array  # the certified one of the last point
     warm: Array  # whether z solves a problem like this one
     resumes: Array  # whether the last proposal has just been refused, and was `resumable`
@@ -31,7 +32,7 @@ class Origin(NamedTuple):
     @classmethod
     def at_solution(cls, z: Array, Bz: Array, steps: Array, tol: Array) -> "Origin":
         one, no = jnp.ones_like(tol), jnp.bool_(False)
-        return cls(z, Bz, z - steps * Bz, z, one, steps, jnp.int32(1), tol, one, no, no)
+        return cls(z, Bz, z - steps * Bz, z, one, steps, jnp.int32(1), tol, jnp.int32(2**30), one, no, no)
 
 
 class Proposal(NamedTuple):

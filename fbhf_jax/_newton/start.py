@@ -22,7 +22,9 @@ def first_guess(model: Model, Bz: Array) -> Array:
     return model.start - jnp.where(between(0, Bz.size, model.size), 0, model.scale**2 * _forces(model, Bz))
 
 
-def cold_start(model: Model, Bz: Array, least: Array | float = 0.0, warm: Array | bool = False) -> tuple[Iterate, Array]:
+def cold_start(
+    model: Model, Bz: Array, least: Array | float = 0.0, warm: Array | bool = False
+) -> tuple[Iterate, Array]:
     """A centred point near the origin, and the margin by which it lies inside the cones, in the scaled variables."""
     z, scale, cones, box, F = model.start, model.scale, model.cones(), model.box(), _forces(model, Bz)
     move, size = tally([((jnp.clip(z - scale**2 * F, *box) - z) / scale) ** 2, (z / scale) ** 2])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbhf_jax._linalg.parts import Vector, maximum, spread, where
-from fbhf_jax._linalg.vectors import epsilon, largest, ratio, tally, total
+from fbhf_jax._linalg.vectors import epsilon, largest, noise_like, ratio, tally, total
 from fbhf_jax._problem import probes
 from fbhf_jax._problem.inclusion import Inclusion
 from fbhf_jax._problem.saddle import Saddle
@@ -71,7 +71,9 @@ def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array,
     large = largest(where(growth == 0, 0, rows / growth)) / eps**_FAR
     support = problem.project_images(large * growth)
     weights = growth - support / large
-    weights = where(abs(weights) > 8 * eps * abs(growth), weights, 0)
+    # An entry that is a constraint by itself can be left out. The projection gives it a tiny weight if 0 is not allowed.
+    idle = (growth == 0) & (problem.pool(xi := noise_like(z)) == xi)
+    weights = where((abs(weights) > 8 * eps * abs(growth)) & ~idle, weights, 0)
 
     centre, lengths = where(primal, z, weights), reach + abs(weights)
     combined = problem.constraint_operator(centre)

@@ -1,0 +1,137 @@
+"""Small problems, which begin with Newton's method, against planted solutions and HiGHS."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose, assert_array_equal
+from test_newton_systems import minimize, stated
+
+import fbhf_jax as fbhf
+from fbhf_jax import Status, prox
+from fbhf_jax._newton import phase
+from fbhf_jax._newton.condensed import Condensed
+from fbhf_jax._newton.system import model_of, operator
+
+
+def planted(seed, n):
+    """A QP in which every second row is active, its solution, and the Jacobian of that in q."""
+    rng, active = np.random.default_rng(seed), np.arange(n) % 2 == 0
+    root, G = rng.standard_normal((2, n, n)) / n**0.5
+    P, x, strength = root @ root.T + 0.1 * np.eye(n), rng.standard_normal(n), rng.uniform(0.3, 1, n)
+    kkt = np.block([[P, G[active].T], [G[active], np.zeros((active.sum(),) * 2)]])
+    return (P, G, -P @ x - (active * strength) @ G, G @ x + ~active * strength), x, -np.linalg.inv(kkt)[:n, :n]
+
+
+def quadratic(P, G, q, b, **options):
+    return fbhf.minimize(jnp.zeros_like(q), h=lambda x: x @ P @ x / 2 + q @ x, g=prox.Box(upper=b), M=G, **options)
+
+
+@pytest.mark.parametrize(("count", "n", "dtype", "error"), [(131, 4, np.float32, 2e-3), (3, 40, np.float64, 1e-6)])
+def test_a_layer_has_the_planted_solutions_and_gradients(count, n, dtype, error):
+    """The first batch does not fill its groups, and the second takes turns."""
+    data, x, jacobians = jax.tree.map(lambda *leaves: np.stack(leaves), *(planted(seed, n) for seed in range(count)))
+    P, G, q, b = (leaf.astype(dtype) for leaf in data)
+
+    def loss(q):
+        solutions = jax.vmap(quadratic)(P, G, q, b)
+        return solutions.x.sum(), solutions
+
+    gradient, solutions = jax.jit(jax.grad(loss, has_aux=True))(q)
+    assert solutions.success.all() and np.median(solutions.iterations) == 1 and solutions.factorizations.max() < 25
+    assert_allclose(solutions.x, x, atol=error)
+    assert_allclose(gradient, jacobians.sum(axis=1), atol=error)
+
+
+def test_a_good_warm_start_takes_one_or_two_factorisations_and_a_bad_one_still_solves():
+    (P, G, q, b), x, jacobian = planted(0, 12)
+    earlier, change = quadratic(P, G, q, b), np.full(12, 1e-2)
+    near = quadratic(P, G, q + change, b, warm_start=earlier)
+    assert near.success and near.factorizations == 1
+    assert_allclose(near.x, x + jacobian @ change, atol=1e-8)
+    tightened = np.where(np.arange(12) == 1, G @ x - 0.01, b)
+    joined = quadratic(P, G, q, tightened, warm_start=earlier)
+    assert joined.success and joined.factorizations <= 2 and joined.u[1] > 0
+    other, x, _ = planted(1, 12)
+    assert_allclose(quadratic(other[0], other[1][::-1], other[2], other[3][::-1], warm_start=earlier).x, x, atol=1e-6)
+
+
+def test_a_narrow_miss_in_float32_is_found_as_fast_as_a_solution():
+    rng = np.random.default_rng(0)
+    G, b, wish = 3 * rng.standard_normal((200, 5, 2)), 4 * rng.random((200, 5)), 2 * rng.standard_normal((200, 2))
+    for k in range(0, 200, 2):
+        bounds = [(-1, 1), (-1, 1), (None, None)]
+        b[k] += scipy.optimize.linprog([0, 0, 1], np.c_[G[k], -np.ones(5)], b[k], bounds=bounds).fun - 0.002
+
+    def nearest(G, b, wish):
+        terms = {"f": prox.Box(-1, 1), "g": prox.Box(upper=b), "M": G, "h": lambda u: jnp.sum((u - wish) ** 2) / 2}
+        return fbhf.minimize(jnp.zeros_like(wish), **terms)
+
+    solutions = jax.jit(jax.vmap(nearest))(*(array.astype(np.float32) for array in (G, b, wish)))
+    assert_array_equal(solutions.status, [Status.INFEASIBLE, Status.SOLVED] * 100)
+    assert solutions.factorizations.max() < 30 and solutions.iterations.max() < 10
+
+
+def test_linear_programs_end_as_highs_says():
+    """Some have neither a feasible point nor a bound on their objective along a ray, and are INFEASIBLE."""
+    rng = np.random.default_rng(0)
+    A, b, c = rng.integers(-2, 3, (400, 4, 4)) * 1.0, rng.standard_normal((400, 4)), rng.standard_normal((400, 4))
+    lower = np.where(rng.random((400, 4)) < 0.7, 0, -np.inf)
+
+    def solve(A, b, c, lower):
+        return fbhf.minimize(
+            jnp.zeros(4), f=prox.Box(lower), g=prox.Box(upper=b), M=A, h=lambda x: c @ x, max_iterations=500
+        )
+
+    solutions, expected = jax.jit(jax.vmap(solve))(A, b, c, lower), []
+    for k in range(400):
+        feasible, best = (
+            scipy.optimize.linprog(cost, A[k], b[k], bounds=[(end, None) for end in lower[k]])
+            for cost in (0 * c[k], c[k])
+        )
+        expected.append(Status.SOLVED if best.success else Status.UNBOUNDED if feasible.success else Status.INFEASIBLE)
+        assert not best.success or abs(solutions.objective[k] - best.fun) < 1e-5 * (1 + abs(best.fun))
+    assert min(np.unique(expected, return_counts=True)[1]) > 50
+    missed = solutions.status != np.array(expected)
+    assert missed.sum() <= 4 and np.all(solutions.status[missed] == Status.ITERATION_LIMIT)
+
+
+def test_interior_point_begins_a_large_problem_with_newtons_steps():
+    y = np.linspace(1, 0, 3000)
+    terms = {"g": prox.NonNegative(), "M": jnp.diff, "h": lambda x: jnp.sum((x - y) ** 2) / 2}
+    solution = fbhf.minimize(jnp.zeros(3000), **terms, method=fbhf.InteriorPoint())
+    assert solution.success and solution.iterations < 5 and 0 < solution.factorizations < 40
+    assert_allclose(solution.x, 0.5, atol=1e-5)
+
+
+@pytest.mark.parametrize("is_game", [False, True])
+def test_the_condensed_system_inverts_the_jacobian(is_game):
+    rng = np.random.default_rng(0)
+    n, (A, K) = 14 if is_game else 5, rng.standard_normal((2, 14, 14))
+    A, K = A[:6, :n], K[:n, :n]
+    terms = {
+        "f": prox.Separable([prox.Simplex(), prox.L1(), prox.Quadratic(np.eye(2) + 0.5)]),
+        "g": [prox.Box(-1, 1), 2 * prox.Huber().shift(1.0), prox.Logistic(), prox.EpsilonInsensitive(0.1)],
+        "M": [lambda x, k=k: k * A @ jnp.concatenate(x) for k in range(1, 5)],
+        "e": lambda x: jnp.exp(A[:2] @ jnp.concatenate(x)) - 3,
+    }
+    x0 = [np.ones(2), np.ones(n - 4), np.ones(2)]
+
+    def F(x):
+        return jnp.split((K - K.T) @ jnp.concatenate(x), [2, n - 2])
+
+    problem = (
+        stated(fbhf.solve_vi, F, x0, **terms) if is_game else minimize(x0, h=lambda x: jnp.sum(x[1] ** 4), **terms)
+    )
+    system = phase.proposer_for(problem, None).system
+    assert isinstance(system, Condensed)
+
+    @jax.jit
+    def error(problem, z, diagonal, b):
+        ones = jnp.ones(problem.layout.size)
+        model = model_of(problem, ones, ones, ones)
+        d = system.solve(model, system.factorise(model, system.values(problem, z)(z), diagonal, []), b)
+        return jax.jvp(lambda z: operator(problem, model, z), (z,), (d,))[1] + diagonal * d - b
+
+    assert_allclose(error(problem, *rng.uniform(0.1, 0.5, (3, system.size))), 0, atol=1e-8)
