@@ -3,7 +3,8 @@
     python benchmarks/layer.py [--float32] [--seed 0]
 
 Each member minimises xᵀPx/2 + qᵀx subject to Gx ≤ b, with n variables and n rows. Every layer runs under `jit`,
-and ours and qpax under a plain `vmap`. Moreau is the measure of a warm call and of the gradient, and qpax of a first call.
+and ours and qpax under a plain `vmap`. Moreau is the measure of a warm call and of the gradient, and qpax that of
+a first call.
 """
 
 import common

@@ -84,15 +84,7 @@ def launch(
 
     warm = None if warm_start is None else (warm_start.status, warm_start._resume)
     central = _read_smoothing(problem, smoothing)
-    request = Request(
-        options,
-        x0,
-        warm,
-        int(history),
-        None
-        if central is None or central.positive
-        else jax.lax.stop_gradient((central.mu >= 0) & (central.mu < np.inf)),
-    )
+    request = Request(options, x0, warm, int(history), None if central is None else central.legal)
     heading = log.heading(problem, method) if read_switch(verbose, "verbose") else None
     display = Display(read_switch(progress, "progress") and not hushed.value, heading)
     seconds, watching_nans = _read_time_limit(time_limit), jax.debug_nans.value

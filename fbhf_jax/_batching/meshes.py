@@ -11,12 +11,12 @@ from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from fbhf_jax._arrays import is_traced
-from fbhf_jax._xla.turns import pad
 from fbhf_jax._batching.members import Members
 from fbhf_jax._batching.schedule import under_jit
 from fbhf_jax._staging import Staged, trace
 from fbhf_jax._struct import PyTree
 from fbhf_jax._xla.sharding import automatically
+from fbhf_jax._xla.turns import pad
 
 
 def implied(mapped: list[Any]) -> Mesh | AbstractMesh | None:

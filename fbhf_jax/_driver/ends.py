@@ -30,6 +30,11 @@ class Smoothing(Struct):
     system: System
     positive: bool = static()  # whether μ is known not to be 0
 
+    @property
+    def legal(self) -> Array | None:
+        """None if μ has been checked already."""
+        return None if self.positive else (self.mu >= 0) & (self.mu < jnp.inf)
+
 
 class Request(Struct):
     """Where to start, when to stop, and what to record."""

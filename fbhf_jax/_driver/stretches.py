@@ -4,23 +4,20 @@ Python gets control back several times a second, so Ctrl-C stops the solve, and 
 compiled.
 """
 
-import functools
 import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fbhf_jax._arrays import is_traced
-from fbhf_jax._bar import announce_compilation
 from fbhf_jax._derivatives import uses_proposer
-from fbhf_jax._driver import ends, pieces, tasks
+from fbhf_jax._driver import pieces, tasks, whole
 from fbhf_jax._driver.carry import Carry, Setup, Task
 from fbhf_jax._driver.ends import Request, Smoothing
 from fbhf_jax._driver.meter import Reading
-from fbhf_jax._driver.monitor import Display, Monitor, Remote
+from fbhf_jax._driver.monitor import Display, Monitor
 from fbhf_jax._linalg.threads import threads_for
 from fbhf_jax._newton.phase import interior_point_for, is_small, proposer_for
 from fbhf_jax._newton.proposer import Proposer
@@ -30,10 +27,8 @@ from fbhf_jax._splitting.interior_point import InteriorPoint
 from fbhf_jax._splitting.method import Method
 from fbhf_jax._struct import PyTree
 from fbhf_jax._termination.solution import Solution
-from fbhf_jax._termination.status import Status
 from fbhf_jax._xla import recent
-from fbhf_jax._xla.control import in_any_member, under_jit
-from fbhf_jax._xla.turns import in_groups
+from fbhf_jax._xla.control import under_jit
 
 _BEGINNING = 0.25  # of a step: at least what `begin` costs, as it evaluates every term
 _BEGINNING_IN_RUNS = 10  # bare steps, as it fills many long vectors
@@ -65,7 +60,7 @@ def solve(
                 proposer = first or (_proposer(fixed, method) if uses_proposer(problem) else None)
             finish = pieces.finish.on(shelf) if proposer is None and smoothing is None else pieces.finish
             return finish(problem, method, setup, carry, proposer, np.bool_(refused), smoothing)
-    return _solve(*inputs, first or _proposer(problem, method), smoothing, display=display)
+    return whole.solve(*inputs, first or _proposer(problem, method), smoothing, display=display)
 
 
 def _first_proposer(problem: Inclusion, method: Method) -> Proposer | None:
@@ -91,84 +86,6 @@ def _fixed(leaf: Any) -> Any:
 def _is_at_hand(leaf: Any) -> bool:
     """Whether this process holds the whole value. Several that timed their own stretches would fall out of step."""
     return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)
-
-
-@functools.partial(pieces.program, static_argnames="display")
-def _solve(
-    problem: Inclusion,
-    method: Method,
-    request: Request,
-    limit: Array | None,
-    proposer: Proposer | None,
-    smoothing: Smoothing | None,
-    *,
-    display: Display,
-) -> Solution:
-    if display.bar:
-        announce_compilation()
-    fixed, method, request, limit, proposer = jax.lax.stop_gradient((problem, method, request, limit, proposer))
-    run = functools.partial(_in_one_loop, display)
-    # A display or a clock serves a batch as a whole, and several devices share its members.
-    alone = not display and limit is None and jax.default_backend() == "cpu" and jax.device_count() == 1
-    if alone and proposer is not None and proposer.first:
-        run = in_groups(run, proposer.group)
-    setup, carry = run(fixed, method, request, limit, proposer)
-    return ends.finish(
-        problem, method, setup, carry, proposer, carry.proposed is not None and proposer is None, smoothing
-    )
-
-
-def _in_one_loop(
-    display: Display, fixed: Inclusion, method: Method, request: Request, limit: Array | None, proposer: Proposer | None
-) -> tuple[Setup, Carry]:
-    setup, carry = ends.begin(fixed, method, request)
-    setup = setup._replace(newton_cost=None if setup.newton_cost is None or proposer is None else proposer.cost)
-    if limit is not None:
-        carry = carry.end(~(limit >= 0), Status.INVALID_INPUT)
-    proposer = None if setup.newton_cost is None else proposer
-    remote = Remote.new(display) if display or limit is not None else None
-
-    def read(carry: Carry) -> Reading | None:
-        return Reading.of(setup.options, carry) if display else None
-
-    def stretch(state: tuple[Carry, Remote | None, Any]) -> tuple[Carry, Remote | None, Any]:
-        carry, remote, path = state
-        before, stride = carry.progress.iterations, None if remote is None else remote.stride
-        if isinstance(method, Adaptive) and method._newton_first:
-            carry = tasks.restart(fixed, method, setup, carry)
-        if proposer is not None and isinstance(method, Adaptive):
-            carry, path = tasks.propose(
-                fixed,
-                method,
-                setup,
-                carry,
-                proposer,
-                path,
-                stride
-                if remote is None or limit is None
-                else jnp.where((remote.seconds >= limit) & (before == 0), -1, stride),
-            )
-        until = None if stride is None else before + stride
-        carry = tasks.advance(
-            fixed, method, setup, carry, until, restarts=not (isinstance(method, Adaptive) and method._newton_first)
-        )
-        carry = tasks.look_for_certificate(fixed, method, setup, carry)
-        if remote is not None:
-            remote = remote.look(carry.progress.iterations - before, limit, read(carry))
-            if limit is not None:
-                carry = carry.end((remote.seconds >= limit) & (carry.progress.iterations > 0), Status.TIME_LIMIT)
-        return carry, remote, path
-
-    def goes_on(state: tuple[Carry, Remote | None, Any]) -> Array:
-        """No task changes a member that has finished."""
-        progress = state[0].progress
-        return in_any_member(progress.running & (progress.iterations <= setup.options.max_iterations))
-
-    path = tasks.blank_path(fixed, method, setup, carry, proposer) if proposer else None
-    carry, remote, _ = jax.lax.while_loop(goes_on, stretch, (carry, remote, path))
-    if remote is not None:
-        remote.close(read(carry))
-    return setup, carry
 
 
 def _in_stretches(
@@ -200,7 +117,7 @@ def _in_stretches(
     def read() -> Reading:
         return jax.device_get(pieces.read.on(shelf)(setup.options, carry))
 
-    done, planned, proposer, path, result = 0, first and shelf, first, None, None
+    done, planned, proposer, path, result = 0, None if first is None else shelf, first, None, None
     try:
         if pieces.begin not in shelf.jitted:
             monitor.announce("compiling")
@@ -235,8 +152,7 @@ def _in_stretches(
             else:
                 assert proposer is not None
                 path = path or pieces.blank_path.on(planned)(placed, method, setup, carry, proposer)
-                # A solve that is out of time before its first step takes what Newton's method has.
-                stride = -1 if monitor.seconds >= monitor.limit and not done else monitor.stride
+                stride = tasks.AT_ONCE if monitor.seconds >= monitor.limit and not done else monitor.stride
                 with threads_for(proposer.order(problem)):
                     work = start(pieces.propose, method, setup, carry, proposer, path, np.int32(stride))
                     carry, path = jax.block_until_ready(work)

@@ -34,6 +34,7 @@ from fbhf_jax._xla.control import in_any_member, select, when
 
 # Rough products go on while the residual falls by this factor in each step after the first few, on average.
 _SLOW, _FEW = 0.996, 200
+AT_ONCE = -1  # a solve that is out of time before its first step takes what Newton's method has
 _LENIENCY_OF_RUNS = 4  # they meet fewer checks and restarts in as many steps
 
 
@@ -120,16 +121,16 @@ def blank_path(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry,
 def propose(
     problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry, proposer: Proposer, path: Any, steps: Array | None
 ) -> tuple[Carry, Any]:
-    """Work on a proposal for about as long as `steps` take, and hand it over when done, or at once if they are −1."""
+    """Work on a proposal for about as long as `steps` take, and hand it over when done, or `AT_ONCE`."""
     flat, progress, due = setup.flat(problem), carry.progress, carry.task == Task.NEWTON
 
     def work() -> Any:
         begun = proposer.renew(flat, _origin(problem, method, setup, carry), path)
-        begun = begun if steps is None else select(path.going, path, begun)
-        going = begun.going & due if steps is None else begun.going & due & (steps >= 0)
+        begun = begun if steps is None else select(path.going | ~due, path, begun)
+        going = begun.going & due if steps is None else begun.going & due & (steps != AT_ONCE)
         return proposer.advance(flat, begun._replace(going=going), steps)
 
-    # A member of a batch that is not due has no more use for its path.
+    # Unless paths can pause, a member of a batch that is not due has no more use for its own.
     path = jax.lax.cond(in_any_member(due), work, lambda: path)
     done, proposal = due & ~path.going, path.best
     z, far = (setup.exact(problem).layout.convert(vector, flat.layout) for vector in (proposal.z, proposal.far))
@@ -143,7 +144,7 @@ def propose(
     received = carry._replace(progress=progress, proposed=done, evidence=far, factorizations=factorizations)
     received = received._replace(
         report=carry.report._replace(peaks=peaks),
-        resumable=proposal.resumable if steps is None else proposal.resumable & (steps >= 0),
+        resumable=proposal.resumable if steps is None else proposal.resumable & (steps != AT_ONCE),
     )
     return select(done, received._replace(task=jnp.int32(Task.STEPS)), carry), path
 

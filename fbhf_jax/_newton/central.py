@@ -28,7 +28,7 @@ _KRYLOV_STEPS, _MEMORY = 40, 10
 
 
 def find(problem: Inclusion, system: System, origin: Origin, mu: Array, needed: Array) -> tuple[Iterate, Array]:
-    """The point, and whether it was found. It does not exist if the constraints leave no room, or the solutions no bound."""
+    """The point, and whether it was found. There is none without an interior, or if the solutions have no bound."""
 
     def search(problem: Inclusion, system: System, origin: Origin, mu: Array, needed: Array) -> tuple[Iterate, Array]:
         equations = Equations(problem, system, origin)
@@ -38,7 +38,7 @@ def find(problem: Inclusion, system: System, origin: Origin, mu: Array, needed: 
             F, slope = jax.linearize(equations.operator, at.z)
             scalings = equations.scalings(at.pairs)
             newton = equations.newton(at.z, slope, scalings, equations.free)
-            gap = over_all([[pair.s * pair.y for pair in at.pairs]], like=mu)[0] + at.kappa
+            gap = over_all(mu, [pair.s * pair.y for pair in at.pairs])[0] + at.kappa
             mean, yes = gap / (equations.degree + 1), jnp.bool_(True)
             near |= mean <= _ABOVE * mu
             way = embedding.direction(
@@ -55,7 +55,7 @@ def find(problem: Inclusion, system: System, origin: Origin, mu: Array, needed: 
             return needed & (carry[0] < _MOST_STEPS) & (carry[3] > accuracy)
 
         accuracy = epsilon(mu) ** _CENTRED
-        start = cold_start(equations.model, origin.Bz, jnp.sqrt(_ABOVE * mu))[0]
+        start = cold_start(equations.model, origin.Bz, None if system.constant else problem.B, jnp.sqrt(_ABOVE * mu))[0]
         _, at, _, size = jax.lax.while_loop(goes_on, step, (jnp.int32(0), start, jnp.bool_(False), jnp.ones_like(mu)))
         return at, size <= accuracy
 

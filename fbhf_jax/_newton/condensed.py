@@ -4,7 +4,8 @@ This needs blocks that act entry by entry on the multipliers, or on a copy of th
 and then the multipliers, each by a division.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +92,7 @@ def _assemble(problem: Inclusion, model: Model, z: Array) -> _Values:
     n, size, dtype, terms = problem.primal, problem.layout.size, z.dtype, problem.composite
     variable = Layout.of(problem.layout.like[0], dtype)
 
-    def jacobian(function: object) -> Array:
+    def jacobian(function: Callable[..., Any]) -> Array:
         def on_vectors(x: Array) -> Array:
             result = function(x)
             return Layout.of(result, dtype).flatten(result)
@@ -109,8 +110,8 @@ def _assemble(problem: Inclusion, model: Model, z: Array) -> _Values:
         if on_variable and summand.multipliers:
             J.append(jacobian(lambda x, summand=summand: summand.function(x[summand.nodes])))
         elif on_variable and not summand.linear:
-            H += jacobian(jax.grad(summand))
+            H += jacobian(jax.grad(summand.__call__))
         elif not (summand.multipliers or summand.linear):
-            curvature = jax.jvp(jax.grad(summand), (z,), (jnp.ones_like(z),))[1]
+            curvature = jax.jvp(jax.grad(summand.__call__), (z,), (jnp.ones_like(z),))[1]
             diagonal += int(model.sides[at.start]) * curvature
     return _Values(H, jnp.concatenate(J or [H[:0]]), diagonal)

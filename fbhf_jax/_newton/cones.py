@@ -221,25 +221,13 @@ class SecondOrder(NamedTuple):
         return Pair(s, mu * _reflect(s) / _size(s) ** 2)
 
 
-def over_all(sums: list[list[Array]], maxima: list[list[Array]] | None = None, like: Any = None) -> list[Array]:
-    """The sum of all entries in each list of arrays, and then the largest in others. A list has an array for each cone.
-
-    Without cones, the results are zeros `like` this scalar.
-    """
-    lists, totals = [*sums, *(maxima or [])], []
-    by_size: dict[int, list[tuple[int, Array]]] = {}
-    for k, arrays in enumerate(lists):
-        for array in arrays:
-            by_size.setdefault(array.size, []).append((k, array.ravel()))
-    found: list[list[Array]] = [[] for _ in lists]
-    joins = [jnp.add if k < len(sums) else jnp.maximum for k in range(len(lists))]
-    for group in by_size.values():
-        joined = {k: functools.reduce(joins[k], [a for j, a in group if j == k]) for k, _ in group}
-        results = tally(
-            [a for k, a in joined.items() if k < len(sums)], [a for k, a in joined.items() if k >= len(sums)]
-        )
-        for k, result in zip(joined, results, strict=True):
-            found[k].append(result)
-    for join, results in zip(joins, found, strict=True):
-        totals.append(functools.reduce(join, results) if results else jnp.zeros_like(like))
-    return totals
+def over_all(like: Array, sums: list[Array], maxima: list[Array] | None = None) -> tuple[Array, Array]:
+    """The sum of all entries in some arrays, and the largest in others, as scalars `like` this one."""
+    total = top = jnp.zeros_like(like)
+    maxima = maxima or []
+    for size in sorted({array.size for array in sums + maxima}):
+        added, compared = ([array.ravel() for array in arrays if array.size == size] for arrays in (sums, maxima))
+        zeros = jnp.zeros(size, like.dtype)
+        part, largest = tally([sum(added, zeros)], [functools.reduce(jnp.maximum, compared, zeros)])
+        total, top = total + part, jnp.maximum(top, largest)
+    return total, top

@@ -2,8 +2,8 @@
 
 The embedding (Andersen and Ye, 1999) replaces F(z) by τ·F(z/τ), and adds a pair τ, κ ≥ 0. Where the problem has no
 solution τ falls to 0, and z/τ runs off along a certificate. Every multiple of a point is as good as the point, so each
-step starts from τ = 1. With r = F − Eᵀy and the move d = dz − z·dτ, the direction that leaves a share σ of r and of the gap
-solves
+step starts from τ = 1. With r = F − Eᵀy and the move d = dz − z·dτ, the direction that leaves a share σ of r and of
+the gap solves
 
     (F′ + EᵀW⁻²E)·d = −(1 − σ)·r + Eᵀ(pull − y) − (F + Eᵀy)·dτ
     ⟨d, r⟩ − (⟨s, y⟩ + κ)·dτ = the second-order term of the gap.
@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fbhf_jax._linalg.vectors import epsilon, norm
+from fbhf_jax._linalg.vectors import epsilon, norm, tally
 from fbhf_jax._newton.cones import Pair, over_all
 from fbhf_jax._newton.equations import REFINEMENTS, Equations, Map, Newton
 from fbhf_jax._newton.semidefinite import Semidefinite
@@ -73,7 +73,7 @@ def direction(
         b = jnp.where(k == _TAU, -F - held, sigma * r - F + equations.adjoint(pulls))
         # The predictor only serves to aim, and needs no refinement.
         d, missed = newton.solve(b, aim.careful * jnp.where(k == _PREDICTOR, 1, REFINEMENTS))
-        [along] = over_all([[d * r]])
+        [along] = tally([d * r])
 
         def complete() -> tuple[Array, Array, Direction]:
             tau = (along - share * predicted.second_order) / stiffness
@@ -86,7 +86,7 @@ def direction(
                 for cone, pair, pull, weighed in parts
             ]
             speeds = [cone.speed(*both) for cone, *both in zip(cones, pairs, changes, strict=True)]
-            product, speed = over_all([[change.s * change.y for change in changes]], [speeds], zero)
+            product, speed = over_all(zero, [change.s * change.y for change in changes], speeds)
             speed = jnp.maximum(speed, jnp.maximum(-tau, -kappa / at.kappa))
             return per_tau, stiffness, Direction(move, changes, tau, kappa, 1 / speed, product + tau * kappa, missed)
 

@@ -73,7 +73,8 @@ class Equations:
         self.spring: Array | int = 0
         if spring is not None:
             # Beside one on the multipliers, the variable has one of the usual strength, so that it cannot run off.
-            strength = jnp.where(model.sides == spring, 1, (spring < 0) * jnp.asarray(epsilon(origin.z) ** HUGE, origin.z.dtype))
+            usual = jnp.asarray(epsilon(origin.z) ** HUGE, origin.z.dtype)
+            strength = jnp.where(model.sides == spring, 1, (spring < 0) * usual)
             self.spring = jnp.where(between(0, origin.z.size, model.size), strength / self.scale**2, 0)
 
     def operator(self, z: Array) -> Array:

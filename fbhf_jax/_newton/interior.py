@@ -5,8 +5,9 @@ driver is not convinced.
 
 A problem without a solution usually shows that by running off. Curved constraints, or a ray along which the matrix is
 singular, can stall the path first. A second path then leads to one step of the proximal point method, with a huge step
-size for the multipliers. If the variable was growing, a third has one for the variable. That problem always has a solution, which lies far along the direction in which the
-iterates run off (Pazy, 1971): the evidence that `certificates` needs.
+size for the multipliers. That problem always has a solution, which lies far along the direction in which the iterates
+run off (Pazy, 1971): the evidence that `certificates` needs. If it shows the constraints to be met, and the variable
+was growing, a third path has the huge step for the variable.
 """
 
 from typing import Any
@@ -29,6 +30,7 @@ USUAL_STEPS = 20
 _AIM, _LOWER = 0.01, (1e-3, 0.2)  # of `tol`; and the range of the factor by which a refusal lowers the aim
 # The growth before a point that has run off is shown again, as a power of one over the rounding unit.
 _FURTHER = 0.2
+_EXACT = 0.7  # the aim of a path with a spring, as a power of the rounding unit
 _GROUP, _GROUPED_ORDER = 64, 32  # a CPU solves so many members side by side, up to this order of the dense matrix
 
 
@@ -45,7 +47,8 @@ class PathFollowing(Proposer):
 
     def begin(self, problem: Inclusion, origin: Origin) -> Path:
         model = model_of(problem, origin.z, origin.Bz, origin.steps)
-        (at, margin), eps = cold_start(model, origin.Bz, warm=origin.warm), epsilon(origin.z)
+        at, margin = cold_start(model, origin.Bz, None if self.system.constant else problem.B, warm=origin.warm)
+        eps = epsilon(origin.z)
         # Without bounds, Newton's plain step solves a linear system at once.
         linear = self.system.constant & (sum(cone.degree for cone in model.cones()) == 0)
         count, no, unknown = jnp.int32(0), jnp.bool_(False), jnp.full_like(margin, jnp.inf)
@@ -87,7 +90,8 @@ class PathFollowing(Proposer):
             careful=fresh.careful,
             going=fresh.going,
         )
-        fresh = fresh._replace(spring=side, springs=aside * (path.springs - 1), aim=jnp.where(aside, eps**0.7, fresh.aim))
+        fresh = fresh._replace(spring=side, springs=aside * (path.springs - 1))
+        fresh = fresh._replace(aim=jnp.where(aside, eps**_EXACT, fresh.aim))
         path = select(origin.resumes & ~aside, further, fresh)
         return path._replace(best=select(origin.resumes, best, fresh.best))
 
@@ -104,7 +108,7 @@ class PathFollowing(Proposer):
         return one_at_a_time(follow, self.system.size, self.first)(problem, self.system, path, count)
 
     def solve_linearised(self, problem: Inclusion, origin: Origin, needed: Array, equation: Equation) -> Array:
-        """A′ is infinite where a bound holds, and else 0. Near the path's end the barrier's curvature is much the same."""
+        """A′ is infinite where a bound holds, and else 0. So is the barrier's curvature near the path's end."""
         equations, size = Equations(problem, self.system, origin), origin.z.size
         (lower, upper), free, z = equations.box, equations.free, equations.start
         if self.knows_active_set:

@@ -87,7 +87,7 @@ def _read(equations: Equations, path: Path, z: Array, F: Array) -> _Reading:
     residual = jnp.abs(own - problem.resolvent(own - steps * force, steps)) / scale[:size]
     sizes = [jnp.abs(z) / scale * (equations.model.sides == side) for side in (1, -1)]
     residual, primal, dual = tally(maxima=[jnp.pad(residual, (0, z.size - size)), *sizes])
-    [gap], floor = over_all([[pair.s * pair.y for pair in path.at.pairs]], like=residual), _FLOOR * path.margin
+    gap, floor = over_all(residual, [pair.s * pair.y for pair in path.at.pairs])[0], _FLOOR * path.margin
     # Nor does a variable that has run off excuse it.
     reference = jnp.minimum(primal + floor, _GROWN * path.margin)
     return _Reading(residual / reference, primal + floor, dual + floor, gap + path.at.kappa)
@@ -174,22 +174,5 @@ def _step(equations: Equations, path: Path, z: Array, F: Array, slope: Map, foun
         factorizations=path.best.factorizations + moves,
     )
     new, short = embedding.moved(equations, at, way, alpha)[0], ~(alpha >= _SHORT) | way.missed
-    import os
-
-    os.environ.get("DEBUG") and jax.debug.print(
-        "k {} g {} err {:.1e} p {:.1e} d {:.1e} gap {:.1e} a {:.3f} tau {:.1e} m {} t {} idle {} c {} spring {} it {} res {:.1e}",
-        path.steps,
-        path.guesses,
-        *found,
-        alpha,
-        1 + alpha * way.tau,
-        way.missed,
-        trials,
-        path.idle,
-        path.centring,
-        path.spring,
-        path.origin.iterations,
-        path.origin.residual,
-    )  # DEBUG
     path = select(along, path._replace(at=new, steps=path.steps + 1, short=short), path)
     return path._replace(best=best, guess=jnp.where(moves, z + way.d, path.guess))

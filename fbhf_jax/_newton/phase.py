@@ -21,8 +21,8 @@ from fbhf_jax._newton.condensed import Condensed
 from fbhf_jax._newton.interior import USUAL_STEPS, PathFollowing
 from fbhf_jax._newton.kkt import Sparse
 from fbhf_jax._newton.proposer import Proposer
-from fbhf_jax._newton.smoothing import SmoothingNewton
 from fbhf_jax._newton.semidefinite import Semidefinite
+from fbhf_jax._newton.smoothing import SmoothingNewton
 from fbhf_jax._newton.system import System, model_of
 from fbhf_jax._problem import probes
 from fbhf_jax._problem.inclusion import Inclusion

@@ -51,8 +51,10 @@ class _State(Struct):
 class Adaptive(Method):
     """The default method: the four-operator step with automatic scaling, restarts and safeguarded acceleration.
 
-    It measures its constants on the iterates, in its own metric, so `beta`, `L` and `norm_M` only help to choose the
-    first step.
+    A small problem begins with the interior-point method, and a larger one turns to it if the steps prove slow. The
+    steps measure their constants on the iterates, in their own metric, so `beta`, `L` and `norm_M` only help to choose
+    the first. A problem that begins with the interior-point method ignores `rank` and `mixed_precision`, and a linear
+    or quadratic one `memory` too.
 
     Args:
         memory: How many past steps Anderson acceleration mixes. Each takes two vectors. 0 turns acceleration off. On

@@ -6,6 +6,6 @@ from fbhf_jax._splitting.method import Method
 class InteriorPoint(Method):
     """The interior-point method from the start, whatever the problem's size. No acceleration is compiled.
 
-    A four-operator step certifies the answer, and plain steps take over if Newton's method fails. A problem whose blocks
-    or size it cannot take gets an error that says why. `Adaptive` takes every problem, and begins small ones this way.
+    A four-operator step certifies the answer, and plain steps take over if Newton's method fails. A problem whose
+    blocks or size it cannot take gets an error that says why. `Adaptive` takes any, and begins small ones this way.
     """

@@ -71,7 +71,7 @@ def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array,
     large = largest(where(growth == 0, 0, rows / growth)) / eps**_FAR
     support = problem.project_images(large * growth)
     weights = growth - support / large
-    # An entry that is a constraint by itself can be left out. The projection gives it a tiny weight if 0 is not allowed.
+    # An entry that is a constraint by itself can be left out. If it excludes 0, the projection gives it a weight.
     idle = (growth == 0) & (problem.pool(xi := noise_like(z)) == xi)
     weights = where((abs(weights) > 8 * eps * abs(growth)) & ~idle, weights, 0)
 
