@@ -23,6 +23,16 @@ def parser(usage: str) -> argparse.ArgumentParser:
     return argparse.ArgumentParser(description=usage, formatter_class=argparse.RawDescriptionHelpFormatter)
 
 
+def read_precision_and_seed(usage: str) -> int:
+    """Set the precision that the command line asks for, and return its seed."""
+    reader = parser(usage)
+    reader.add_argument("--float32", action="store_true")
+    reader.add_argument("--seed", type=int, default=0)
+    flags = reader.parse_args()
+    jax.config.update("jax_enable_x64", not flags.float32)
+    return flags.seed
+
+
 def machine(*packages: str) -> str:
     """The hardware, and the versions of JAX, NumPy and whichever of these packages are installed."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -128,17 +128,13 @@ def closed_loop(rng, shifted):
 
 
 def main():
-    parser = common.parser(__doc__)
-    parser.add_argument("--float32", action="store_true")
-    parser.add_argument("--seed", type=int, default=0)
-    flags = parser.parse_args()
-    jax.config.update("jax_enable_x64", not flags.float32)
+    seed = common.read_precision_and_seed(__doc__)
     common.describe("clarabel")
     if common.available("clarabel", "cvxpy"):
         for narrow in (0, NARROW):
-            safety_filter(np.random.default_rng(flags.seed), narrow)
+            safety_filter(np.random.default_rng(seed), narrow)
         for shifted in (False, True):
-            closed_loop(np.random.default_rng(flags.seed), shifted)
+            closed_loop(np.random.default_rng(seed), shifted)
 
 
 if __name__ == "__main__":

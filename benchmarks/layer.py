@@ -54,15 +54,11 @@ def measure(layer, data, target):
 
 
 def main():
-    parser = common.parser(__doc__)
-    parser.add_argument("--float32", action="store_true")
-    parser.add_argument("--seed", type=int, default=0)
-    flags = parser.parse_args()
-    jax.config.update("jax_enable_x64", not flags.float32)
+    seed = common.read_precision_and_seed(__doc__)
     common.describe("moreau", "qpax")
     ratios = []
     for count, n in SIZES if common.available("moreau", "qpax") else ():
-        found, moreau, qpax = (measure(layer, *draw(count, n, flags.seed)) for layer in (ours, theirs(n), in_plain_jax))
+        found, moreau, qpax = (measure(layer, *draw(count, n, seed)) for layer in (ours, theirs(n), in_plain_jax))
         apart = np.quantile(np.abs(found[0] - moreau[0]).max(axis=1) / (1e-3 + np.abs(moreau[0]).max(axis=1)), 0.9)
         ratios.append((found[2] / moreau[2], found[1] / qpax[1]))
         print(

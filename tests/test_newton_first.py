@@ -57,6 +57,22 @@ def test_a_good_warm_start_takes_one_or_two_factorisations_and_a_bad_one_still_s
     assert_allclose(quadratic(other[0], other[1][::-1], other[2], other[3][::-1], warm_start=earlier).x, x, atol=1e-6)
 
 
+def test_a_controller_that_rests_at_zero_keeps_its_metric_and_wakes_up():
+    def solve(push, earlier=None):
+        terms = {"g": prox.NonNegative(), "M": np.eye(2, dtype=np.float32), "h": lambda x: x @ x / 2 - push @ x}
+        return fbhf.minimize(jnp.zeros_like(push), **terms, warm_start=earlier)
+
+    def tick(earlier, push):
+        solution = solve(push, earlier)
+        return solution, solution
+
+    pushes = np.random.default_rng(0).uniform(-2, -1, (60, 2)).astype(np.float32)
+    pushes[-1] = 1
+    solutions = jax.lax.scan(tick, solve(pushes[0]), pushes)[1]
+    assert solutions.success.all() and solutions.iterations.max() < 10
+    assert_allclose(solutions.x, np.maximum(pushes, 0), atol=1e-4)
+
+
 def test_a_narrow_miss_in_float32_is_found_as_fast_as_a_solution():
     rng = np.random.default_rng(0)
     G, b, wish = 3 * rng.standard_normal((200, 5, 2)), 4 * rng.random((200, 5)), 2 * rng.standard_normal((200, 2))

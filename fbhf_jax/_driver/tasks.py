@@ -134,11 +134,13 @@ def propose(
     path = jax.lax.cond(in_any_member(due), work, lambda: path)
     done, proposal = due & ~path.going, path.best
     z, far = (setup.exact(problem).layout.convert(vector, flat.layout) for vector in (proposal.z, proposal.far))
-    z = setup.exact(problem).project(z)
-    state = method._receive(
-        setup.exact(problem), progress.state, proposal.gamma, proposal.balance, progress.iterations, carry.resumable
+    # A metric that is handed from solve to solve would drift without end, if each changed its balance.
+    k, exact = progress.iterations, setup.exact(problem)
+    balance = jnp.where((k == 0) & ~setup.warm, proposal.balance, 1)
+    state = method._receive(exact, progress.state, proposal.gamma, balance, k, carry.resumable)
+    progress = progress._replace(
+        state=state, z=exact.project(z), evaluations=progress.evaluations + proposal.evaluations
     )
-    progress = progress._replace(state=state, z=z, evaluations=progress.evaluations + proposal.evaluations)
     peaks = carry.report.peaks._replace(extent=jnp.maximum(carry.report.peaks.extent, proposal.extent))
     factorizations = carry.factorizations + proposal.factorizations
     received = carry._replace(progress=progress, proposed=done, evidence=far, factorizations=factorizations)

@@ -33,6 +33,7 @@ _HOMOGENEOUS = 0.3
 _OFF_CENTRE = 10  # an error between so many times the relative gap, and its root, is blamed on the centring
 GUESSES, _TRUSTED, _GAIN_OF_A_GUESS = 8, 2, 3  # at most; that are taken in any case; and what later ones must gain
 _MOST_BALANCE = 1e3  # the factor by which a proposal may lengthen the dual steps
+_LEAST_SIZE = 0.3  # of the margin, that the variable then counts as having. It may be 0 in this solve alone
 _CAUTION = 0.3  # of the γ that a probe suggests
 
 
@@ -118,7 +119,7 @@ def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Read
     springs = jnp.where(live & spent & (path.spring < 0) & ~feasible, 0, springs)
 
     hopeful = sound & ((path.guesses > GUESSES - _TRUSTED) | (_GAIN_OF_A_GUESS * error < path.error))
-    best = select(better & (path.spring >= 0), _proposal(equations, path.best, z, slope, found), path.best)._replace(
+    best = select(better & (path.spring >= 0), _proposal(equations, path, z, slope, found), path.best)._replace(
         far=jnp.where(live & sound, z[: path.best.z.size], path.best.far),
         evaluations=path.best.evaluations + live * equations.problem.cost(),
         resumable=jnp.where(live, ~spent | (springs > 0), path.best.resumable),
@@ -143,15 +144,16 @@ def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Read
     )
 
 
-def _proposal(equations: Equations, last: Proposal, z: Array, slope: Map, found: _Reading) -> Proposal:
+def _proposal(equations: Equations, path: Path, z: Array, slope: Map, found: _Reading) -> Proposal:
     """The point, with step sizes that suit it."""
-    gamma, size = equations.origin.gamma, last.z.size
+    gamma, size = equations.origin.gamma, equations.origin.z.size
     if not equations.system.constant:
         # The curvature may have grown since the metric was chosen.
         own = between(0, size, z.size) * equations.scale
         gamma /= jnp.fmax(1, largest(own * slope(own * noise_like(z))) / _CAUTION)
     # Steps that are short beside the multipliers would magnify their rounding errors.
-    return last._replace(z=z[:size], gamma=gamma, balance=jnp.clip(found.dual / found.primal, 1, _MOST_BALANCE))
+    balance = found.dual / jnp.maximum(found.primal, _LEAST_SIZE * path.margin)
+    return path.best._replace(z=z[:size], gamma=gamma, balance=jnp.clip(balance, 1, _MOST_BALANCE))
 
 
 def _step(equations: Equations, path: Path, z: Array, F: Array, slope: Map, found: _Reading, moves: Array) -> Path:

@@ -206,7 +206,7 @@ class Adaptive(Method):
         """The state for a step from a proposal, which this γ suits. A `resumed` one counts as the one before."""
         size = state.size._replace(gamma=jnp.minimum(state.size.gamma, gamma))
         if self._newton_first:
-            factor = jnp.sqrt(jnp.where(k == 0, balance, 1))
+            factor = jnp.sqrt(balance)
             state = state._replace(scale=state.scale * where(problem.is_primal, 1 / factor, factor))
         wait = jnp.where(resumed, state.newton_from, jnp.maximum(2 * k, _FIRST_NEWTON))
         return state._replace(size=size, safeguard=state.safeguard.for_proposal(), newton_from=wait)
