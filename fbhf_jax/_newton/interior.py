@@ -51,6 +51,8 @@ class PathFollowing(Proposer):
         eps = epsilon(origin.z)
         # Without bounds, Newton's plain step solves a linear system at once.
         linear = self.system.constant & (sum(cone.degree for cone in model.cones()) == 0)
+        stepped = jnp.clip(origin.z - origin.steps * origin.Bz, *(end[: origin.z.size] for end in model.box()))
+        extent = jnp.maximum(jnp.abs(stepped[: problem.primal]), jnp.abs(at.z[: problem.primal]))
         count, no, unknown = jnp.int32(0), jnp.bool_(False), jnp.full_like(margin, jnp.inf)
         return Path(
             origin=origin,
@@ -63,7 +65,7 @@ class PathFollowing(Proposer):
             guesses=jnp.int32(0 if model.curved else GUESSES * (origin.warm | linear)),
             careful=(origin.iterations > 0) | (not self.first),
             centring=no,
-            best=Proposal.blank(problem, origin)._replace(extent=largest(at.z[: problem.primal])),
+            best=Proposal.blank(problem, origin)._replace(extent=largest(extent)),
             error=unknown,
             mark=unknown,
             size=unknown,

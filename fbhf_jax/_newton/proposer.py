@@ -42,7 +42,7 @@ class Proposal(NamedTuple):
     gamma: Array
     balance: Array  # the factor by which the dual steps should grow there, and the primal ones shrink
     far: Array  # a point of X that shows where a problem without a solution runs off to
-    extent: Array  # the largest entry of the variable where the search began, as a yardstick for a solution that is 0
+    extent: Array  # the largest entry of the variable near the origin, as a yardstick for a solution that is 0
     evaluations: Array  # of B1, B2 and B3
     factorizations: Array
     resumable: Array  # whether the proposer can do better at once, should the point be refused
