@@ -59,7 +59,7 @@ def test_large_problems_capture_no_constant_and_form_no_matrix():
     program = jax.make_jaxpr(
         lambda x0: fbhf.minimize(x0, h=lambda x: jnp.sum((A @ x) ** 2), e=lambda x: jnp.exp(x) - 2, method=MATRIX_FREE)
     )(np.zeros(n))
-    [solver] = [eqn for eqn in program.eqns if eqn.params.get("name") == "_solve"]
+    [solver] = [eqn for eqn in program.eqns if eqn.params.get("name") == "solve"]
     assert (n, n) in [variable.aval.shape for variable in solver.invars]
     made = re.findall(r":f64\[([\d,]+)\] = (?!stop_gradient|optimization_barrier)", str(solver.params["jaxpr"]))
     assert max(np.prod([int(size) for size in shape.split(",")]) for shape in made) < 50 * n
