@@ -27,6 +27,7 @@ SETS = {
     kinds.EXPONENTIAL: lambda y: cp.ExpCone(y[0], y[1], y[2]),
     kinds.POWER: lambda y, alpha: cp.PowCone3D(y[0], y[1], y[2], np.broadcast_to(alpha, y.shape[1:])),
     kinds.SEMIDEFINITE: lambda y: y >> 0,
+    kinds.POLAR: lambda y: y << 0,
     kinds.L1_BALL: lambda y, radius: cp.sum(cp.abs(y)) <= radius,
     kinds.L2_BALL: lambda y, radius: cp.norm2(ex.flat(y)) <= radius,
     kinds.NUCLEAR_BALL: lambda y, radius: cp.normNuc(y) <= radius,
@@ -137,7 +138,9 @@ class Translated:
         constraints = [part for part in parts if isinstance(part, cp.Constraint)] + [e <= 0 for e in self.e]
         for block, y in zip(self.program._f, self.arguments, strict=False):
             if block.merged.kind in (kinds.SEMIDEFINITE, kinds.LOG_DET):  # whose domains hold only symmetric matrices
-                constraints.append(cp.upper_tri(y) == cp.upper_tri(y.T))
+                index = ex.labels(y.shape)
+                below, above = (half[index > index.mT] for half in (index, index.mT))
+                constraints += [ex.flat(y)[below] == ex.flat(y)[above]] if below.size else []
         for sign, end in ((1, box.lower), (-1, box.upper)):
             if (finite := np.isfinite(end)).any():
                 constraints.append(sign * (self.z[finite] - end[finite]) >= 0)

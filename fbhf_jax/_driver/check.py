@@ -26,6 +26,7 @@ _RECORD = 0.9  # of the best residual, for a new one to count as progress
 _NOISE = 30  # the factor within which rounding errors explain a residual
 _PATIENCE = 1.5  # times the steps that the best residual took
 _RESTING, _STAGNANT, _STUCK = 50, 100, 400  # further steps without progress
+_AFTER_NEWTON = 100, 1000  # and those after a final proposal, near a solution and far from one
 _ROUNDING_UNITS = 100  # that count as no move, or as no size
 
 
@@ -41,6 +42,7 @@ class Report(Struct):
     best: Array  # the lowest residual so far
     best_iteration: Array
     best_is_noise: Array  # whether rounding errors explain it
+    exhausted: Array  # whether a proposal was final. The best point is then kept, and not the last
     headroom: Array  # the factor by which the primal steps could shorten before rounding held the residual up
     diagnosed: Array  # the lowest residual up to the last diagnosis, and at most 1
     recheck: Array  # whether the point should be checked again, with a diagnosis, before any further step
@@ -64,6 +66,7 @@ class Report(Struct):
             peaks,
             unknown,
             jnp.int32(0),
+            no,
             no,
             unknown,
             one,
@@ -134,16 +137,17 @@ def _conclude(
     k, eps, ending = progress.iterations, epsilon(point.z), progress.ending(options)
     passes = (error.value <= options.tol) & (ending | (not options.stop_on_step))
     at_noise, frozen = error.value <= _NOISE * error.noise, error.mobility <= max(_ROUNDING_UNITS * eps, eps**0.75)
-    report = _record(report, point, error, k, at_noise, progress.kept | passes, live)
+    report = _record(report, point, error, k, at_noise, (progress.kept & ~report.exhausted) | passes, live)
 
     # Steps taken on noise can lead away from the solution again, so such a solve is not given long.
     resting = report.best_is_noise & (k >= report.best_iteration + options.leniency * _RESTING)
     stagnant = fresh & (k >= report.patience + options.leniency * _STAGNANT)
+    worn = report.exhausted & (k >= report.best_iteration + jnp.where(report.best <= 10 * eps**0.25, *_AFTER_NEWTON))
     # Only a solve that has done its best gets the full allowance for rounding. Its point is then checked again.
-    done_its_best = resting | (stagnant & (at_noise | frozen | (point.extent <= _ROUNDING_UNITS * eps)))
+    done_its_best = resting | worn | (stagnant & (at_noise | frozen | (point.extent <= _ROUNDING_UNITS * eps)))
     easing = done_its_best & (point.peaks.eased == 0) & point.finite & live
     stagnant &= ~easing
-    stalled = stagnant & (at_noise | resting | (frozen & (report.best <= eps**0.25)))
+    stalled = (worn & ~easing) | (stagnant & (at_noise | resting | (frozen & (report.best <= eps**0.25))))
     stuck = stagnant & frozen & (k >= report.patience + options.leniency * _STUCK)
 
     # A small step is only a reason to look: what the look finds takes precedence.

@@ -19,7 +19,7 @@ from fbhf_jax._driver.ends import Request, Smoothing
 from fbhf_jax._driver.meter import Reading
 from fbhf_jax._driver.monitor import Display, Monitor
 from fbhf_jax._linalg.threads import threads_for
-from fbhf_jax._newton.phase import interior_point_for, is_small, proposer_for
+from fbhf_jax._newton.phase import interior_point_for, may_come_first, proposer_for
 from fbhf_jax._newton.proposer import Proposer
 from fbhf_jax._problem.inclusion import Inclusion
 from fbhf_jax._splitting.adaptive import Adaptive
@@ -68,7 +68,7 @@ def _first_proposer(problem: Inclusion, method: Method) -> Proposer | None:
     if isinstance(method, InteriorPoint):
         cure = "Use `Adaptive()`, which takes any problem."
         return interior_point_for(problem, "`InteriorPoint`", cure)._replace(first=True)
-    proposer = _proposer(problem, method) if is_small(problem) else None
+    proposer = _proposer(problem, method) if may_come_first(problem) else None
     return proposer if proposer is not None and proposer.first else None
 
 

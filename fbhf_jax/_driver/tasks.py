@@ -3,6 +3,7 @@
 None of them can be differentiated.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -125,8 +126,11 @@ def propose(
     flat, progress, due = setup.flat(problem), carry.progress, carry.task == Task.NEWTON
 
     def work() -> Any:
-        begun = proposer.renew(flat, _origin(problem, method, setup, carry), path)
-        begun = begun if steps is None else select(path.going | ~due, path, begun)
+        renew = functools.partial(proposer.renew, flat, _origin(problem, method, setup, carry), path)
+        if steps is not None and proposer.costly:
+            begun = when(due & ~path.going, renew, path)
+        else:
+            begun = renew() if steps is None else select(path.going | ~due, path, renew())
         going = begun.going & due if steps is None else begun.going & due & (steps != AT_ONCE)
         return proposer.advance(flat, begun._replace(going=going), steps)
 
@@ -138,14 +142,13 @@ def propose(
     k, exact = progress.iterations, setup.exact(problem)
     balance = jnp.where((k == 0) & ~setup.warm, proposal.balance, 1)
     state = method._receive(exact, progress.state, proposal.gamma, balance, k, carry.resumable)
-    progress = progress._replace(
-        state=state, z=exact.project(z), evaluations=progress.evaluations + proposal.evaluations
-    )
+    z = when(done, lambda: exact.project(z), z) if proposer.costly else exact.project(z)
+    progress = progress._replace(state=state, z=z, evaluations=progress.evaluations + proposal.evaluations)
     peaks = carry.report.peaks._replace(extent=jnp.maximum(carry.report.peaks.extent, proposal.extent))
     factorizations = carry.factorizations + proposal.factorizations
     received = carry._replace(progress=progress, proposed=done, evidence=far, factorizations=factorizations)
     received = received._replace(
-        report=carry.report._replace(peaks=peaks),
+        report=carry.report._replace(peaks=peaks, exhausted=carry.report.exhausted | proposal.final),
         resumable=proposal.resumable if steps is None else proposal.resumable & (steps != AT_ONCE),
     )
     return select(done, received._replace(task=jnp.int32(Task.STEPS)), carry), path

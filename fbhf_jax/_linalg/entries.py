@@ -87,6 +87,10 @@ class Block(NamedTuple):
     columns: np.ndarray
     values: Any
 
+    @property
+    def T(self) -> "Block":
+        return Block(self.columns, self.rows, self.values.T)
+
 
 class Matrix(NamedTuple):
     """The sum of sparse entries, of blocks on the diagonal, and of coupling blocks together with their transposes.

@@ -167,6 +167,13 @@ def _conjugate(model: Model, fn: Any, at: Place, c: Any) -> None:
         _add(model, fn.fn, model.conjugate_nodes(at, c), c)
 
 
+def _biconjugate(model: Model, fn: Any, at: Place, c: Any) -> None:
+    if c is _ONE:
+        _add(model, fn.fn, at, c)
+    else:
+        _conjugate(model, fn, model.conjugate_nodes(at), c)
+
+
 def _over(c: Any) -> Array:
     """1/c. With c = 0 the nodes have no room, and any number will do."""
     return 1 / jnp.where(c == 0, 1, c)
@@ -212,7 +219,7 @@ _DIRECT: dict[type, Rule] = {
     prox.L2Ball: lambda model, fn, at, c: _balls(model, at, fn.radius),
     prox.SecondOrderCone: _cone(1),
     **dict.fromkeys([prox.ExponentialCone, prox.PowerCone], _triples(polar=False)),
-    prox.PSDCone: lambda model, fn, at, c: model.add_semidefinite(at),
+    prox.PSDCone: lambda model, fn, at, c: model.add_semidefinite(at, polar=False),
     prox.HalfSpace: _row,
     prox.Hyperplane: _row,
     prox.Affine: _affine,
@@ -242,10 +249,12 @@ _CONJUGATE: dict[type, Rule] = {
     prox.GroupL2: lambda model, fn, at, c: _balls(model, at, _weights(fn, c), fn.axis),
     prox.SecondOrderCone: _cone(-1),
     **dict.fromkeys([prox.ExponentialCone, prox.PowerCone], _triples(polar=True)),
+    prox.PSDCone: lambda model, fn, at, c: model.add_semidefinite(at, polar=True),
     prox.MoreauEnvelope: _envelope,
     prox.Distance: _distance,
     prox.Separable: _separable(_add_conjugate),
     Shifted: lambda model, fn, at, c: _tilt(_add_conjugate, model, fn.fn, at, c, at.flat(fn.b)),
     Tilted: lambda model, fn, at, c: _add_conjugate(model, fn.fn, at.shifted(c * at.flat(fn.c)), c),
     Scaled: lambda model, fn, at, c: _add_conjugate(model, fn.fn, at, c * fn.c),
+    Conjugate: _biconjugate,
 }

@@ -35,16 +35,15 @@ def find(problem: Inclusion, system: System, origin: Origin, mu: Array, needed: 
 
         def step(carry: tuple[Array, Iterate, Array, Array]) -> tuple[Array, Iterate, Array, Array]:
             k, at, near, _ = carry
-            F, slope = jax.linearize(equations.operator, at.z)
+            F, slope = equations.linearised(at.z)
             scalings = equations.scalings(at.pairs)
             newton = equations.newton(at.z, slope, scalings, equations.free)
             gap = over_all(mu, [pair.s * pair.y for pair in at.pairs])[0] + at.kappa
             mean, yes = gap / (equations.degree + 1), jnp.bool_(True)
             near |= mean <= _ABOVE * mu
-            way = embedding.direction(
-                equations, newton, at, scalings, F, gap, embedding.Aim(near, mu, yes & system.constant, yes, mu)
-            )
-            alpha = embedding.step_length(equations, way)
+            aim = embedding.Aim(near, mu, yes & system.constant, yes, mu)
+            way = embedding.direction(equations, newton, at, scalings, F, slope, gap, aim)
+            alpha = embedding.step_length(equations, at, way)
             if not system.constant:
                 alpha = embedding.backtrack(equations, newton.weight, at, way, F, slope, gap, alpha)[0]
             # In the cones' own norm the step is about 1 over its reach. Without cones only z can tell.
@@ -67,6 +66,8 @@ def conditions(problem: Inclusion, origin: Origin, at: Iterate, mu: Array) -> tu
     model = model_of(problem, origin.z, origin.Bz, origin.steps)
     (lower, upper), cones = model.box(), model.cones()
     z = at.z + change(jnp.where(lower < upper, 0, lower / 2 + upper / 2))
+    for stack in model.stacks:
+        z = z if stack.polar else z.at[stack.nodes].add(change(stack.centre - stack.centre.mT).ravel() / 2)
     # The slack that was carried along has more digits than Ez − c.
     F, slacks = operator(problem, model, z), [p.s + change(c.slack(z)) for c, p in zip(cones, at.pairs, strict=True)]
     for cone, slack in zip(cones, slacks, strict=True):
@@ -93,14 +94,17 @@ def move(
     equations = Equations(problem, system, origin)
     pairs: list[Pair] = [cone.centred(pair.s, mu) for cone, pair in zip(equations.cones, at.pairs, strict=True)]
     slope, scalings, free = jax.linearize(equations.operator, at.z)[1], equations.scalings(pairs), equations.free
-    newton = equations.newton(at.z, slope, scalings, free)
+    newton = equations.newton(at.z, slope, scalings, free, reduced=False)
     weight = jnp.where(free, newton.weight, 1)
 
+    def movable(d: Array) -> Array:
+        return equations.model.symmetrised(jnp.where(free, d, 0))
+
     def multiply(d: Array) -> Array:
-        return jnp.where(free, weight * newton.multiply(jnp.where(free, weight * d, 0)), d)
+        return movable(weight * newton.multiply(weight * movable(d))) + (d - movable(d))
 
     def precondition(b: Array) -> Array:
-        return jnp.where(free, newton.precondition(b / weight) / weight, b)
+        return movable(newton.precondition(movable(b) / weight) / weight) + (b - movable(b))
 
     def krylov(transpose: bool, multiply: Map, b: Array) -> Array:
         inverse, size = (lambda b: jax.vjp(precondition, b)[1](b)[0]) if transpose else precondition, largest(b)
@@ -108,6 +112,6 @@ def move(
         return jnp.where(size == 0, 0, jnp.where(missed <= epsilon(b) ** (1 / 3), size * d, jnp.nan))
 
     solvers = (functools.partial(krylov, side) for side in (False, True))
-    d = weight * jax.lax.custom_linear_solve(multiply, jnp.where(free, weight * b, 0), *solvers)
+    d = weight * jax.lax.custom_linear_solve(multiply, weight * movable(b), *solvers)
     changes = [Pair(s + cone.embed(d), jnp.zeros_like(s)) for cone, s in zip(equations.cones, slacks, strict=True)]
     return Iterate(z + d, changes, jnp.zeros_like(mu))

@@ -23,16 +23,15 @@ class Pair(NamedTuple):
 
 
 class Links(NamedTuple):
-    """Where the second result of a cone's `curvature` goes in the Newton matrix: to sparse entries, or to dense blocks.
+    """Where the second result of a cone's `curvature` goes in the Newton matrix.
 
     A cone may bring unknowns of its own, each with ±1 on the diagonal. One with −1 adds the square of its row to the
     curvature, and one with +1 subtracts it.
     """
 
-    rows: np.ndarray = np.zeros(0, int)
-    columns: np.ndarray = np.zeros(0, int)
-    signs: np.ndarray = np.zeros(0, int)
-    blocks: np.ndarray = np.zeros((0, 0), int)  # each row has the nodes of one block
+    rows: np.ndarray
+    columns: np.ndarray
+    signs: np.ndarray
 
 
 class Bounds(NamedTuple):
@@ -71,7 +70,7 @@ class Bounds(NamedTuple):
     def curvature(self, scaling: Any, size: int) -> tuple[Array, None]:
         return self.adjoint(self.sign * scaling, size), None
 
-    def speed(self, at: Pair, change: Pair) -> Array:
+    def speed(self, at: Pair, scaling: Any, change: Pair) -> Array:
         """One over the step at which each entry leaves the cone, or 0."""
         return jnp.where(self.present, jnp.maximum(0, jnp.maximum(-change.s / at.s, -change.y / at.y)), 0)
 
@@ -203,7 +202,7 @@ class SecondOrder(NamedTuple):
         rays = jnp.stack([stretch * _join(1 + 0 * length, direction), _join(1 + 0 * length, -direction)])
         return diagonal, jnp.sqrt(stiffness * length / stretch) * rays
 
-    def speed(self, at: Pair, change: Pair) -> Array:
+    def speed(self, at: Pair, scaling: Any, change: Pair) -> Array:
         def of(x: Array, dx: Array) -> Array:
             seen = _rotate(_reflect(x) / _size(x), dx) / _size(x)
             return _length(seen) - seen[0]

@@ -7,8 +7,12 @@ the gap solves
 
     (F′ + EᵀW⁻²E)·d = −(1 − σ)·r + Eᵀ(pull − y) − (F + Eᵀy)·dτ
     ⟨d, r⟩ − (⟨s, y⟩ + κ)·dτ = the second-order term of the gap.
+
+A semidefinite cone that is eliminated has W⁻² too badly conditioned to be applied. Its move comes from the inverse, and
+its dy from the first equation before W⁻² was put in.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,14 +23,17 @@ from fbhf_jax._linalg.vectors import epsilon, norm, tally
 from fbhf_jax._newton.cones import Pair, over_all
 from fbhf_jax._newton.equations import REFINEMENTS, Equations, Map, Newton
 from fbhf_jax._newton.semidefinite import Semidefinite
-from fbhf_jax._xla.control import in_any_member
+from fbhf_jax._xla.control import in_any_member, when
 
 # The share of the way to the boundary grows with the step, as in SDPT3. A point that comes too near can only creep
 # along, or cycles. Matrices lose their centring soonest.
-_LEAST_TO_BOUNDARY, _TO_BOUNDARY, _TO_SEMIDEFINITE_BOUNDARY = 0.8, 0.995, 0.9
+_LEAST_TO_BOUNDARY, _TO_BOUNDARY, _TO_SEMIDEFINITE_BOUNDARY = 0.8, 0.995, 0.95
+# The least σ with semidefinite cones. Off the centre, s and y miss each other's normals by the root of the gap.
+_LEAST_KEPT = 0.1
+_ACCURACY = 1e-3  # the share of the residual that a solve with a Schur complement may add to it
 _WILD = 0.1  # a predictor's step, below which its second-order term is scaled down
 _OF_RESIDUAL, _OF_GAP = 0.7, 0.3  # a step's nonlinear error may be this share of its gain, and of the gap's root
-_BACKTRACKS, _SHRINK = 30, 0.6
+_BACKTRACKS, _RETREATS, _SHRINK = 30, 6, 0.6  # for nonlinear terms, and from beyond a boundary that was estimated
 _TAU, _PREDICTOR, _CORRECTOR = range(3)  # what each solve with one matrix is for
 
 
@@ -55,37 +62,56 @@ class Aim(NamedTuple):
 
 
 def direction(
-    equations: Equations, newton: Newton, at: Iterate, scalings: list[Any], F: Array, gap: Array, aim: Aim
+    equations: Equations, newton: Newton, at: Iterate, scalings: list[Any], F: Array, slope: Map, gap: Array, aim: Aim
 ) -> Direction:
     """The `gap` includes κ."""
-    plain, mean = aim.plain, gap / (equations.degree + 1)
+    plain, mean, gone = aim.plain, gap / (equations.degree + 1), equations.eliminated
     cones, pairs, zero = equations.cones, at.pairs, jnp.zeros_like(gap)
     held = equations.adjoint([pair.y for pair in pairs])
-    r = F - held
+    r, least = F - held, jnp.maximum(aim.least / mean, _LEAST_KEPT if equations.model.stacks else 0)
+    drifts = {j: cone.yielding(scalings[j], -cone.read(r)) for j, cone in gone.items()}
+    allowed = jnp.maximum(norm(newton.weight * r), mean / norm(at.z / equations.scale)) if gone else zero
 
     def one_solve(k: Array, carry: tuple[Array, Array, Direction]) -> tuple[Array, Array, Direction]:
         per_tau, stiffness, predicted = carry
         alpha, corrects = jnp.minimum(predicted.reach, 1), (k == _CORRECTOR) & ~plain
-        sigma = corrects * jnp.maximum((1 - alpha) ** 3, aim.least / mean)
+        sigma = corrects * jnp.maximum((1 - alpha) ** 3, least)
         target, share = jnp.where(plain, aim.mu, sigma * mean), corrects * jnp.where(alpha > _WILD, 1, alpha)
-        parts = zip(cones, pairs, scalings, predicted.pairs, strict=True)
-        pulls = [cone.pull(pair, W, target, Pair(share * change.s, change.y)) for cone, pair, W, change in parts]
-        b = jnp.where(k == _TAU, -F - held, sigma * r - F + equations.adjoint(pulls))
-        # The predictor only serves to aim, and needs no refinement.
-        d, missed = newton.solve(b, aim.careful * jnp.where(k == _PREDICTOR, 1, REFINEMENTS))
+
+        def pull(j: int) -> Array:
+            return cones[j].pull(
+                pairs[j], scalings[j], target, Pair(share * predicted.pairs[j].s, predicted.pairs[j].y)
+            )
+
+        pulls = {j: pull(j) for j in range(len(cones)) if j not in gone}
+        pulled = equations.adjoint([pulls.get(j, pair.y) for j, pair in enumerate(pairs)])
+        b = jnp.where(k == _TAU, -F - held, sigma * r - F + pulled)
+        if gone:
+            # These cones first move as if all other nodes stood still.
+            start = jnp.zeros_like(b)
+            for j, cone in gone.items():
+                aimed = when(k == _CORRECTOR, functools.partial(pull, j), jnp.zeros_like(drifts[j]))
+                start += cone.adjoint(aimed + (1 - sigma) * drifts[j] - (1 + (k == _TAU)) * pairs[j].s, b.size)
+            d, error = newton.complete(equations.reduce(b - slope(start)), start, _ACCURACY * allowed)
+            missed = ~(error <= allowed)
+        else:
+            # The predictor only serves to aim, and needs no refinement.
+            d, missed = newton.solve(b, aim.careful * jnp.where(k == _PREDICTOR, 1, REFINEMENTS))
         [along] = tally([d * r])
 
         def complete() -> tuple[Array, Array, Direction]:
             tau = (along - share * predicted.second_order) / stiffness
             tau = jnp.where(plain | ((tau < 0) & ~aim.falls), 0, tau)
             kappa = target - share * predicted.tau * predicted.kappa - at.kappa * (1 + tau)
-            move = d + tau * per_tau
-            parts = zip(cones, pairs, pulls, equations.weighed(scalings, move), strict=True)
-            changes = [
-                Pair(cone.embed(move) + tau * pair.s, pull - (1 + tau) * pair.y - weighed)
-                for cone, pair, pull, weighed in parts
-            ]
-            speeds = [cone.speed(*both) for cone, *both in zip(cones, pairs, changes, strict=True)]
+            move, changes = d + tau * per_tau, []
+            for j, (cone, pair, W) in enumerate(zip(cones, pairs, scalings, strict=True)):
+                if j in gone:
+                    dy = gone[j].read(slope(move) + tau * F + (1 - sigma) * r)
+                else:
+                    dy = pulls[j] - (1 + tau) * pair.y - cone.weigh(W, cone.embed(move))
+                changes.append(Pair(cone.embed(move) + tau * pair.s, dy))
+            parts = zip(cones, pairs, scalings, changes, strict=True)
+            speeds = [cone.speed(pair, W, change) for cone, pair, W, change in parts]
             product, speed = over_all(zero, [change.s * change.y for change in changes], speeds)
             speed = jnp.maximum(speed, jnp.maximum(-tau, -kappa / at.kappa))
             return per_tau, stiffness, Direction(move, changes, tau, kappa, 1 / speed, product + tau * kappa, missed)
@@ -98,9 +124,20 @@ def direction(
     return jax.lax.fori_loop(jnp.where(in_any_member(~plain), _TAU, _CORRECTOR), _CORRECTOR + 1, one_solve, blank)[2]
 
 
-def step_length(equations: Equations, way: Direction) -> Array:
-    most = _TO_SEMIDEFINITE_BOUNDARY if any(isinstance(c, Semidefinite) for c in equations.cones) else _TO_BOUNDARY
-    return jnp.minimum(1, (_LEAST_TO_BOUNDARY + (most - _LEAST_TO_BOUNDARY) * jnp.minimum(way.reach, 1)) * way.reach)
+def step_length(equations: Equations, at: Iterate, way: Direction) -> Array:
+    most = _TO_SEMIDEFINITE_BOUNDARY if equations.model.stacks else _TO_BOUNDARY
+    alpha = jnp.minimum(1, (_LEAST_TO_BOUNDARY + (most - _LEAST_TO_BOUNDARY) * jnp.minimum(way.reach, 1)) * way.reach)
+    estimated = {j: cone for j, cone in enumerate(equations.cones) if isinstance(cone, Semidefinite) and cone.large}
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        trials, alpha = carry[0], jnp.where(carry[0] == 0, 1, _SHRINK) * carry[1]
+        pairs = jax.tree.map(lambda old, change: old + alpha * change, at.pairs, way.pairs)
+        return trials + 1, alpha, jnp.stack([cone.contains(pairs[j]) for j, cone in estimated.items()]).all()
+
+    if not estimated:
+        return alpha
+    start = jnp.int32(0), alpha, ~(alpha > 0)
+    return jax.lax.while_loop(lambda carry: ~carry[2] & (carry[0] < _RETREATS), attempt, start)[1]
 
 
 def moved(equations: Equations, at: Iterate, way: Direction, alpha: Array) -> tuple[Iterate, Array]:
@@ -123,7 +160,7 @@ def backtrack(
         move = _SHRINK**2 * alpha / (1 + alpha * way.tau)
         alpha = jnp.where(trials == 0, alpha, jnp.maximum(_SHRINK * alpha, move / (1 - move * way.tau)))
         new, tau = moved(equations, at, way, alpha)
-        defect = norm(weight * (equations.operator(new.z) - F - slope(new.z - at.z)))
+        defect = norm(weight * equations.model.symmetrised(equations.operator(new.z) - F - slope(new.z - at.z)))
         return trials + 1, alpha, tau * defect <= _OF_RESIDUAL * alpha * error + slack
 
     start = jnp.int32(0), alpha, ~(alpha > 0)

@@ -10,6 +10,7 @@ run off (Pazy, 1971): the evidence that `certificates` needs. If it shows the co
 was growing, a third path has the huge step for the variable.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -24,13 +25,14 @@ from fbhf_jax._newton.start import cold_start, first_guess
 from fbhf_jax._newton.system import System, model_of
 from fbhf_jax._newton.turns import SIDE_BY_SIDE, one_at_a_time, unfinished
 from fbhf_jax._problem.inclusion import Inclusion
-from fbhf_jax._xla.control import in_any_member, select
+from fbhf_jax._xla.control import in_any_member, select, when
 
 USUAL_STEPS = 20
 _AIM, _LOWER = 0.01, (1e-3, 0.2)  # of `tol`; and the range of the factor by which a refusal lowers the aim
 # The growth before a point that has run off is shown again, as a power of one over the rounding unit.
 _FURTHER = 0.2
 _EXACT = 0.7  # the aim of a path with a spring, as a power of the rounding unit
+_PAUSE = 1.5e9  # nanoseconds between pauses with large matrices, whose memory has to be mapped anew after each
 _GROUP, _GROUPED_ORDER = 64, 32  # a CPU solves so many members side by side, up to this order of the dense matrix
 
 
@@ -79,18 +81,20 @@ class PathFollowing(Proposer):
 
     def renew(self, problem: Inclusion, origin: Origin, path: Path) -> Path:
         aside, eps = origin.resumes & path.spent, epsilon(origin.z)
-        side = aside * jnp.where(path.spring == 0, jnp.int32(-1), jnp.int32(1))
-        factor = eps ** (HUGE * side.astype(origin.z.dtype))
-        origin = origin._replace(steps=origin.steps * jnp.where(problem.is_primal, 1 / factor, factor))
-        fresh, ran_off = self.begin(problem, origin), path.size >= path.far
-        best = path.best._replace(evaluations=fresh.best.evaluations, factorizations=fresh.best.factorizations)
+        side = aside * jnp.where((path.spring == 0) & (not self.system.eliminated), jnp.int32(-1), jnp.int32(1))
+        if not self.system.eliminated:
+            factor = eps ** (HUGE * side.astype(origin.z.dtype))
+            origin = origin._replace(steps=origin.steps * jnp.where(problem.is_primal, 1 / factor, factor))
+        begin, ran_off = functools.partial(self.begin, problem, origin), path.size >= path.far
+        fresh = when(aside | ~origin.resumes, begin, path) if self.costly else begin()
+        best = path.best._replace(evaluations=0 * path.best.evaluations, factorizations=jnp.int32(0))
         aim = jnp.minimum(path.aim, path.error) * jnp.clip(0.1 * origin.tol / origin.residual, *_LOWER)
         further = path._replace(
             aim=jnp.where(ran_off, path.aim, aim),
             far=jnp.where(ran_off, path.size / eps**_FURTHER, path.far),
             size=jnp.where(ran_off, 0, path.size),
-            careful=fresh.careful,
-            going=fresh.going,
+            careful=(origin.iterations > 0) | (not self.first),
+            going=jnp.bool_(True),
         )
         fresh = fresh._replace(spring=side, springs=aside * (path.springs - 1))
         fresh = fresh._replace(aim=jnp.where(aside, eps**_EXACT, fresh.aim))
@@ -107,6 +111,8 @@ class PathFollowing(Proposer):
 
         # Each pause repeats the work on the constant part of the matrix, so pauses are fewer here.
         count = None if steps is None else 3 * steps * USUAL_STEPS / self.cost
+        if count is not None and self.costly:
+            count = jnp.maximum(count, _PAUSE / self.system.nanoseconds)
         return one_at_a_time(follow, self.system.size, self.first)(problem, self.system, path, count)
 
     def solve_linearised(self, problem: Inclusion, origin: Origin, needed: Array, equation: Equation) -> Array:
@@ -120,10 +126,11 @@ class PathFollowing(Proposer):
             z, pairs, _ = self.advance(problem, self.begin(problem, origin)._replace(going=needed), None).at
 
         def factorise() -> Any:
-            return equations.factorise(z, None if pairs is None else equations.scalings(pairs), free)[0]
+            scalings = None if pairs is None else equations.scalings(pairs)
+            return equations.factorise(z, scalings, free)[0], scalings if equations.eliminated else None
 
-        def solve(factors: Any) -> Array:
-            inverse = equations.inverse(factors, free)
+        def solve(found: Any) -> Array:
+            inverse = equations.inverse(found[0], free, lambda d: jax.jvp(equations.operator, (z,), (d,))[1], found[1])
             return equation(lambda b: inverse(jnp.pad(b, (0, z.size - size)))[:size])
 
         # The columns of a Jacobian are members of a batch for the second part alone, and so share the first.

@@ -93,6 +93,10 @@ class Model:
         """Whether some cone is neither a bound nor a ball."""
         return any(not isinstance(cone, SecondOrder) or cone.radius is None for cone, _ in self.curved)
 
+    @property
+    def stacks(self) -> list[Semidefinite]:
+        return [cone for cone, _ in self.curved if isinstance(cone, Semidefinite)]
+
     def _is_variable(self, at: Place) -> bool:
         return at.nodes.stop <= self.places[0].nodes.stop
 
@@ -156,15 +160,23 @@ class Model:
         centre = jnp.broadcast_to(at.shift, at.layout.size)[groups]
         self.curved.append((Nonsymmetric(at.start + groups, centre, at.scale[groups[0]], barrier, polar), at.side))
 
-    def add_semidefinite(self, at: Place) -> None:
-        """Make the place's matrix symmetric and positive semidefinite."""
-        [shape] = at.layout.shapes
-        index = np.arange(at.layout.size).reshape(1, *shape)
-        if shape[0] > 1:
-            below, above = (half[:, *np.tril_indices(shape[0], -1)].ravel() for half in (index, index.mT))
-            self.constrain(at, lambda w: w[below] - w[above], jnp.hypot(at.scale[below], at.scale[above]))
-        centre = jnp.broadcast_to(at.shift, at.layout.size).reshape(index.shape)
-        self.curved.append((Semidefinite(at.start + index, centre, at.scale[:1, None, None]), at.side))
+    def add_semidefinite(self, at: Place, polar: bool) -> None:
+        """Put each matrix of the place in the cone of positive semidefinite ones, or in its polar."""
+        [(*_, order)] = at.layout.shapes
+        centre, scale = (jnp.broadcast_to(v, at.layout.size).reshape(-1, order, order) for v in (at.shift, at.scale))
+        self.curved.append((Semidefinite(at.nodes, centre, scale[:, :1, :1], polar), at.side))
+
+    def eliminate(self, starts: set[int]) -> None:
+        """Mark the stacks with these first nodes."""
+        for k, (cone, side) in enumerate(self.curved):
+            if isinstance(cone, Semidefinite):
+                self.curved[k] = cone._replace(eliminated=cone.nodes.start in starts), side
+
+    def symmetrised(self, vector: Array) -> Array:
+        """The vector without the parts along which a matrix would cease to be symmetric, where it must be."""
+        for cone in self.stacks:
+            vector = cone.symmetrised(vector)
+        return vector
 
     def box(self) -> tuple[Array, Array]:
         ends = []

@@ -9,7 +9,7 @@ use and not in the next, and near the boundary the two results would disagree by
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -188,7 +188,7 @@ class Nonsymmetric(NamedTuple):
         return -self.barrier.from_dual(x) if self.polar else x
 
     def links(self, size: int) -> Links:
-        return Links(self.nodes[[1, 2, 2]].ravel(), self.nodes[[0, 0, 1]].ravel())
+        return Links(self.nodes[[1, 2, 2]].ravel(), self.nodes[[0, 0, 1]].ravel(), np.zeros(0, int))
 
     def slack(self, z: Array) -> Array:
         return self._turn(read(z, self.nodes) - self.centre)
@@ -236,7 +236,7 @@ class Nonsymmetric(NamedTuple):
         start = jnp.full_like(along[0], np.exp(_SPAN)) * finest, jnp.asarray(np.exp(-_SPAN / 2), along.dtype)
         return base + lax.fori_loop(0, _BISECTIONS, bisect, start)[0]
 
-    def speed(self, at: Pair, change: Pair) -> Array:
+    def speed(self, at: Pair, scaling: Any, change: Pair) -> Array:
         return jnp.maximum(*self._least(at, change, _SLOWEST, _FINEST))
 
     def _outside(self, at: Pair) -> Pair:

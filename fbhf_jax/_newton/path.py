@@ -17,7 +17,7 @@ from fbhf_jax._newton.cones import over_all
 from fbhf_jax._newton.embedding import Aim, Iterate
 from fbhf_jax._newton.equations import Equations, Map
 from fbhf_jax._newton.proposer import Origin, Proposal
-from fbhf_jax._xla.control import in_any_member, select
+from fbhf_jax._xla.control import in_any_member, select, when
 
 FAR, _HORIZON = 0.5, 0.9  # powers of one over the rounding unit: the growth that the driver first sees, and the most
 _MOST_STEPS, _CARELESS = 200, 20  # in all, and before the linear systems are refined
@@ -26,7 +26,10 @@ _STUCK, _SHORT = 8, 1e-2  # a step counts so many times if it is this short, or 
 _FLOOR = 1e-3  # of the start's margin: the size of a solution that is 0
 _RUNNING_OFF = 3  # the factor by which a point grows in one step
 _GROWN, _REMOTE = 300, 1e4  # times the margin: a variable that may have run off, and one that is likely to have
+_REMOTE_MATRIX = 1e6  # the latter with semidefinite cones, whose solutions are often large
 _ALMOST = 100  # times the aim: an error which shows that it has not
+_SLOW = 0.3  # the share of the error that a slow step leaves
+_LATE = 0.1  # of `tol`: the relative gap from which large matrices are projected
 _NEAR = 1e-4  # an error that shows the problem to have a solution
 # The error below which τ stops falling on a nonlinear problem. A step with a small τ overshoots in curved terms.
 _HOMOGENEOUS = 0.3
@@ -34,6 +37,7 @@ _OFF_CENTRE = 10  # an error between so many times the relative gap, and its roo
 GUESSES, _TRUSTED, _GAIN_OF_A_GUESS = 8, 2, 3  # at most; that are taken in any case; and what later ones must gain
 _MOST_BALANCE = 1e3  # the factor by which a proposal may lengthen the dual steps
 _LEAST_SIZE = 0.3  # of the margin, that the variable then counts as having. It may be 0 in this solve alone
+_STILL = 0.4  # a share of γ that moves next to nothing, as a power of the rounding unit
 _CAUTION = 0.3  # of the γ that a probe suggests
 
 
@@ -74,7 +78,7 @@ class _Reading(NamedTuple):
 def iterate(equations: Equations, path: Path) -> Path:
     guessing = path.guesses > 0
     z = jnp.where(guessing, jnp.clip(path.guess, *equations.box), path.at.z)
-    F, slope = jax.linearize(equations.operator, z)
+    F, slope = equations.linearised(z)
     found = _read(equations, path, z, F)
     path = _record(equations, path, z, slope, found)
     # Once the guesses have failed, the path's own point has yet to be measured.
@@ -85,13 +89,24 @@ def iterate(equations: Equations, path: Path) -> Path:
 def _read(equations: Equations, path: Path, z: Array, F: Array) -> _Reading:
     problem, steps, size = equations.problem, equations.origin.steps, equations.origin.z.size
     own, scale, force = z[:size], equations.scale, (F - equations.model.gradient(z))[:size]
-    residual = jnp.abs(own - problem.resolvent(own - steps * force, steps)) / scale[:size]
-    sizes = [jnp.abs(z) / scale * (equations.model.sides == side) for side in (1, -1)]
-    residual, primal, dual = tally(maxima=[jnp.pad(residual, (0, z.size - size)), *sizes])
-    gap, floor = over_all(residual, [pair.s * pair.y for pair in path.at.pairs])[0], _FLOOR * path.margin
+    sizes, floor = [jnp.abs(z) / scale * (equations.model.sides == side) for side in (1, -1)], _FLOOR * path.margin
+    gap = over_all(floor, [pair.s * pair.y for pair in path.at.pairs])[0] + path.at.kappa
+
+    def residuals() -> Array:
+        return jnp.pad(jnp.abs(own - problem.resolvent(own - steps * force, steps)) / scale[:size], (0, z.size - size))
+
+    if any(cone.large for cone in equations.model.stacks):
+        # A projection costs half a step. Until the gap is small, its root is as good a guide.
+        r, mean = F - equations.adjoint([pair.y for pair in path.at.pairs]), gap / (equations.degree + 1)
+        residual, primal, dual = tally(maxima=[jnp.abs(r) * scale * equations.free, *sizes])
+        small = jnp.maximum(_LATE * equations.origin.tol, epsilon(z) ** 0.5)
+        late = jnp.minimum(mean / (primal + floor) ** 2, path.error**2) <= small
+        residual = when(late, lambda: largest(residuals()), jnp.maximum(residual, jnp.sqrt(mean)))
+    else:
+        residual, primal, dual = tally(maxima=[residuals(), *sizes])
     # Nor does a variable that has run off excuse it.
     reference = jnp.minimum(primal + floor, _GROWN * path.margin)
-    return _Reading(residual / reference, primal + floor, dual + floor, gap + path.at.kappa)
+    return _Reading(residual / reference, primal + floor, dual + floor, gap)
 
 
 def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Reading) -> Path:
@@ -102,11 +117,19 @@ def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Read
     # Beside a variable that runs off, any residual looks small.
     settled = guessing | (size < _RUNNING_OFF * path.size)
     # So far out the driver could take a violated constraint for one that is met.
-    remote = (found.primal > _REMOTE * path.margin) & (error > _ALMOST * path.aim) & (path.spring == 0)
+    stacks = bool(equations.model.stacks)
+    remote = (
+        (found.primal > (_REMOTE_MATRIX if stacks else _REMOTE) * path.margin)
+        & (error > _ALMOST * path.aim)
+        & (path.spring == 0)
+    )
     better = live & sound & settled & ~remote & (error < path.error)
-    arrived, ran_off = better & (error <= path.aim), ~guessing & (size >= path.far)
+    # Without an interior the error falls slowly, and the usual reserve would cost many steps.
+    aim = path.aim * jnp.where(error > _SLOW * path.error, _ALMOST, 1) if stacks else path.aim
+    arrived, ran_off = better & (error <= aim), ~guessing & (size >= path.far)
 
-    gains, stuck = settled & (error < 0.9 * path.mark), path.short | (settled & (relative_gap < 0.01 * path.aim))
+    gain = jnp.where(path.short, 0.5, 0.9) if stacks else 0.9
+    gains, stuck = settled & (error < gain * path.mark), path.short | (settled & (relative_gap < 0.01 * path.aim))
     idle = jnp.where(guessing | gains, 0, path.idle + jnp.where(stuck, _STUCK, 1))
     failed = ~sound | (idle >= _PATIENCE) | (path.steps >= _MOST_STEPS) | (size * eps**_HORIZON > path.margin)
     # A matrix that is not definite, or a term that is not finite, is for the steps to look into, from where they were.
@@ -114,18 +137,23 @@ def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Read
     failed = (failed | limited) & ~guessing
     escaped, feasible = found.primal > _GROWN * path.margin, found.dual < 2 * _FLOOR * path.margin
     lost = failed & (remote | (path.error > _NEAR)) & ~limited & (sound | (path.steps > _CARELESS))
-    springs = jnp.where(live & (path.spring == 0), jnp.int32(lost) * (1 + jnp.int32(escaped)), path.springs)
+    wanted = jnp.int32(lost & escaped) if equations.eliminated else jnp.int32(lost) * (1 + jnp.int32(escaped))
+    springs = jnp.where(live & (path.spring == 0), wanted, path.springs)
     spent = failed | (arrived & ((path.spring != 0) | (error == 0)))
     springs = jnp.where(live & spent & (path.spring < 0) & ~feasible, 0, springs)
 
     hopeful = sound & ((path.guesses > GUESSES - _TRUSTED) | (_GAIN_OF_A_GUESS * error < path.error))
     best = select(better & (path.spring >= 0), _proposal(equations, path, z, slope, found), path.best)._replace(
-        far=jnp.where(live & sound, z[: path.best.z.size], path.best.far),
+        far=jnp.where(
+            live & sound & ((path.spring == 0) | (not equations.eliminated)), z[: path.best.z.size], path.best.far
+        ),
         evaluations=path.best.evaluations + live * equations.problem.cost(),
         resumable=jnp.where(live, ~spent | (springs > 0), path.best.resumable),
     )
     best = best._replace(z=jnp.where(broken, equations.origin.x, best.z))
-    if equations.model.conic:
+    if stacks:
+        best = best._replace(final=jnp.where(live, spent & (path.error <= _NEAR) & (path.spring == 0), path.best.final))
+    elif equations.model.conic:
         # s and y miss each other's normals by the root of the gap, unless they are centred.
         off_centre = (_OFF_CENTRE * relative_gap < error) & (error < _OFF_CENTRE * jnp.sqrt(relative_gap))
         due = settled & off_centre & (relative_gap <= path.aim)
@@ -151,6 +179,10 @@ def _proposal(equations: Equations, path: Path, z: Array, slope: Map, found: _Re
         # The curvature may have grown since the metric was chosen.
         own = between(0, size, z.size) * equations.scale
         gamma /= jnp.fmax(1, largest(own * slope(own * noise_like(z))) / _CAUTION)
+    if equations.eliminated:
+        # A feasible point that is no solution must stay where it is.
+        gamma *= jnp.where(path.spring == 0, 1, epsilon(z) ** _STILL)
+        z = jnp.where((path.spring == 0) | (equations.model.sides > 0), z, 0)
     # Steps that are short beside the multipliers would magnify their rounding errors.
     balance = found.dual / jnp.maximum(found.primal, _LEAST_SIZE * path.margin)
     return path.best._replace(z=z[:size], gamma=gamma, balance=jnp.clip(balance, 1, _MOST_BALANCE))
@@ -167,8 +199,8 @@ def _step(equations: Equations, path: Path, z: Array, F: Array, slope: Map, foun
     newton = equations.newton(z, slope, scalings, free, relief)
     mu, falls = ~guessing * found.gap / (equations.degree + 1), equations.system.constant | (path.error > _HOMOGENEOUS)
     aim = Aim(guessing | path.centring, mu, falls, (path.careful | guessing) & moves)
-    way = embedding.direction(equations, newton, at, scalings, F, found.gap, aim)
-    alpha, trials, along = embedding.step_length(equations, way), jnp.int32(0), moves & ~guessing
+    way = embedding.direction(equations, newton, at, scalings, F, slope, found.gap, aim)
+    alpha, trials, along = embedding.step_length(equations, at, way), jnp.int32(0), moves & ~guessing
     if not equations.system.constant:
         alpha, trials = embedding.backtrack(equations, newton.weight, at, way, F, slope, found.gap, along * alpha)
     best = path.best._replace(

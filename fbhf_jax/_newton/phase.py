@@ -21,7 +21,6 @@ from fbhf_jax._newton.condensed import Condensed
 from fbhf_jax._newton.interior import USUAL_STEPS, PathFollowing
 from fbhf_jax._newton.kkt import Sparse
 from fbhf_jax._newton.proposer import Proposer
-from fbhf_jax._newton.semidefinite import Semidefinite
 from fbhf_jax._newton.smoothing import SmoothingNewton
 from fbhf_jax._newton.system import System, model_of
 from fbhf_jax._problem import probes
@@ -30,6 +29,7 @@ from fbhf_jax._splitting import runs
 from fbhf_jax._xla import recent, settings
 from fbhf_jax._xla.control import under_jit
 from fbhf_jax._xla.sharding import meshes_of
+from fbhf_jax.prox import PSDCone
 
 T = TypeVar("T")
 
@@ -41,6 +41,7 @@ _ORDER = 6000  # of a dense matrix
 _SMOOTHING_ORDER = 1024
 # Newton's method comes first up to so many unknowns, numbers in the data, and nanoseconds for a factorisation.
 _SMALL, _SMALL_DATA, _CHEAP = 2048, 100_000, 2e6
+_SEMIDEFINITE_STEPS = 2000  # or, with semidefinite cones, up to the cost of so many steps. Steps are slow to end there
 _TINY = 1e5  # nanoseconds for a dense factorisation, below which a sparse one has nothing to gain
 _KEPT_PLANS, _KEPT_BYTES = 64, 2**30
 
@@ -64,6 +65,7 @@ def proposer_for(problem: Inclusion, order: int | None, patient: bool = False) -
     A plan serves every problem with the same program, shapes and sparsity pattern. One that is sure to be used is
     made with a `patient` budget under `jit` too.
     """
+    patient = patient or _is_semidefinite(problem)
     with _lock, settings.running(), settings.arithmetic(), recent.passing():
         return _kept_or_new(problem, order, _WORK_IN_ADVANCE if under_jit() and not patient else _WORK)
 
@@ -127,16 +129,27 @@ def _choose(problem: Inclusion, order: int | None, work: float, reveal: Callable
         outlook = _Outlook.of(problem) if described else None
         if outlook and (system := _system(problem, outlook, order or _ORDER, work, reveal)):
             step = _step_nanoseconds(problem) + outlook.projecting
-            first = is_small(problem) and system.nanoseconds <= _CHEAP
             cost = _cost(problem, USUAL_STEPS * (system.nanoseconds / step + 8))
+            first = _is_small(problem) and system.nanoseconds <= _CHEAP
+            first = first or bool(outlook.projecting and cost <= _SEMIDEFINITE_STEPS)
             reliable = system.constant and not outlook.curved
-            return PathFollowing(cost, system, first=first, reliable=reliable, knows_active_set=outlook.condensable)
+            traits = {"reliable": reliable, "knows_active_set": outlook.condensable, "costly": outlook.large}
+            return PathFollowing(cost, system, first=first, **traits)
     # The smoothing method takes about this many steps of its own in each attempt.
     return SmoothingNewton(_cost(problem, 16 * SmoothingNewton.steps_per_factorisation(size))) if small else None
 
 
-def is_small(problem: Inclusion) -> bool:
-    """Whether Newton's method may come first, so that a plan is worth making before any step."""
+def may_come_first(problem: Inclusion) -> bool:
+    """Whether Newton's method may, so that a plan is worth making before any step."""
+    return _is_small(problem) or _is_semidefinite(problem)
+
+
+def _is_semidefinite(problem: Inclusion) -> bool:
+    blocks = None if problem.composite is None else (problem.composite.f, problem.composite.g)
+    return any(isinstance(leaf, PSDCone) for leaf in jax.tree.leaves(blocks, lambda node: isinstance(node, PSDCone)))
+
+
+def _is_small(problem: Inclusion) -> bool:
     return problem.composite is not None and problem.layout.size <= _SMALL and _data(problem) <= _SMALL_DATA
 
 
@@ -152,13 +165,14 @@ class _Outlook(NamedTuple):
     curved: bool
     condensable: bool
     projecting: float  # the nanoseconds that a four-operator step spends on eigenvalues
+    large: bool  # whether some of their matrices are
 
     @classmethod
     def of(cls, problem: Inclusion) -> "_Outlook":
         def look(problem: Inclusion, z: Array) -> _Outlook:
             model = model_of(problem, z, z, z)
-            projecting = sum(cone.nanoseconds for cone, _ in model.curved if isinstance(cone, Semidefinite))
-            return cls(model.size, int(np.sum(model.sides < 0)), bool(model.curved), Condensed.suits(model), projecting)
+            matrices = sum(cone.nanoseconds for cone in model.stacks), any(cone.large for cone in model.stacks)
+            return cls(model.size, int(np.sum(model.sides < 0)), bool(model.curved), Condensed.suits(model), *matrices)
 
         return _while_tracing(look, problem)
 
@@ -170,7 +184,7 @@ def _system(
     if outlook.condensable and 0 < n <= order:
         # The user's own data show whether there are zeros to make use of.
         tiny, full = dense_nanoseconds(n, outlook.rows) <= _TINY, 2 * _data(problem) >= n * max(n, outlook.rows)
-        if tiny or (full and is_small(problem)):
+        if tiny or (full and _is_small(problem)):
             condensed = Condensed.of(problem, outlook.nodes, outlook.rows)
             if condensed.constant or condensed.nanoseconds <= 4 * _TINY:
                 return condensed

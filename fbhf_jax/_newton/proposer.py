@@ -46,6 +46,7 @@ class Proposal(NamedTuple):
     evaluations: Array  # of B1, B2 and B3
     factorizations: Array
     resumable: Array  # whether the proposer can do better at once, should the point be refused
+    final: Array  # whether rounding has ended it near a solution, on a problem where steps seldom get further
 
     @classmethod
     def blank(cls, problem: Inclusion, origin: Origin) -> "Proposal":
@@ -57,6 +58,7 @@ class Proposal(NamedTuple):
             0 * origin.gamma,
             0 * problem.cost(),
             jnp.int32(0),
+            jnp.bool_(False),
             jnp.bool_(False),
         )
 
@@ -71,6 +73,7 @@ class Proposer(Struct):
     first: bool = static(default=False, kw_only=True)  # whether it comes before any step
     reliable: bool = static(default=False, kw_only=True)  # whether the problem is a linear system with bounds
     knows_active_set: bool = static(default=False, kw_only=True)  # whether a solution shows which bounds hold
+    costly: bool = static(default=False, kw_only=True)  # whether its start and a projection need large eigensystems
     preconditions: ClassVar[bool] = False
 
     def order(self, problem: Inclusion) -> int:

@@ -1,32 +1,42 @@
-"""Cones of positive semidefinite matrices, with the scaling of Nesterov and Todd (Todd, Toh and Tütüncü, 1998).
+"""Cones of positive semidefinite matrices, with the direction of Helmberg, Kojima, Monteiro and others (HKM).
 
-A slack or a multiplier is a stack of symmetric matrices, and s∘y = (sy + ys)/2.
+A slack or a multiplier is a stack of symmetric matrices. The direction needs only Cholesky factors and products. It
+linearises y = t·s⁻¹ if the cone's nodes are in the Newton matrix, and s = t·y⁻¹ if they are `eliminated`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbhf_jax._linalg.indexing import add_up, take
-from fbhf_jax._newton.cones import Links, Pair
+from fbhf_jax._linalg.lanczos import lowest_eigenvalue
+from fbhf_jax._newton.cones import Pair
 
-_PER_ENTRY = 200.0  # nanoseconds that a projection takes on a CPU, up to the orders that fit a dense Newton matrix
+_PER_ENTRY = 200.0  # nanoseconds that a projection takes on a CPU, up to orders of about a thousand
+_SMALL = 48  # the order up to which eigenvalues cost no more than an estimate of the lowest
 
 
 class _Scaling(NamedTuple):
-    """G·s·Gᵀ = Hᵀ·y·H = diag(values), where H = G⁻¹."""
+    s: Array
+    y: Array
+    roots: Array  # the inverses of their Cholesky factors
+    inverse: Array  # of y if the cone is eliminated, and else of s
 
-    G: Array
-    H: Array
-    values: Array
+
+def symmetric(x: Array) -> Array:
+    return (x + x.mT) / 2
 
 
-def _congruent(G: Array, x: Array) -> Array:
-    """G·x·Gᵀ, exactly symmetric."""
-    product = G @ x @ G.mT
-    return (product + product.mT) / 2
+def _root(x: Array) -> Array:
+    # The transpose is the same matrix, in the layout that LAPACK takes.
+    factor = lax.linalg.cholesky(x.mT, symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), x.shape)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+def _square(root: Array) -> Array:
+    return root.mT @ root
 
 
 def _lowest(x: Array) -> Array:
@@ -34,77 +44,110 @@ def _lowest(x: Array) -> Array:
 
 
 class Semidefinite(NamedTuple):
-    """A cone for each matrix in the stack `nodes`. It holds the lower triangle of z − centre, and its mirror image."""
+    """A cone for each matrix in the `nodes`. It holds the symmetric part of z − centre, negated if it is `polar`.
 
-    nodes: np.ndarray
+    The other part is free in a polar cone, and else 0.
+    """
+
+    nodes: slice
     centre: Array
     scale: Array
+    polar: bool
+    eliminated: bool = False
 
     @property
     def degree(self) -> int:
-        return self.nodes[..., 0].size
+        return self.centre.size // self.order
+
+    @property
+    def order(self) -> int:
+        return self.centre.shape[-1]
+
+    @property
+    def large(self) -> bool:
+        return self.order > _SMALL
 
     @property
     def nanoseconds(self) -> float:
         """About what the cones add to a four-operator step."""
-        return _PER_ENTRY * self.nodes.size
+        return _PER_ENTRY * self.centre.size
 
     @property
     def _identity(self) -> Array:
-        return jnp.eye(self.nodes.shape[-1], dtype=self.scale.dtype)[None]
+        return jnp.eye(self.order, dtype=self.scale.dtype)[None]
 
-    @property
-    def _mirrored(self) -> np.ndarray:
-        return np.maximum(self.nodes, self.nodes.mT).ravel()
+    def _turn(self, x: Array) -> Array:
+        return -x if self.polar else x
 
-    def links(self, size: int) -> Links:
-        return Links(blocks=self.nodes[:, *np.tril_indices(self.nodes.shape[-1])])
+    def _matrices(self, z: Array) -> Array:
+        return z[self.nodes].reshape(self.centre.shape)
+
+    def read(self, b: Array) -> Array:
+        """The part of a force that the cone can balance."""
+        return self._turn(symmetric(self._matrices(b)))
+
+    def symmetrised(self, b: Array) -> Array:
+        return b if self.polar else b.at[self.nodes].set(self.read(b).ravel())
 
     def slack(self, z: Array) -> Array:
-        return self.embed(z) - jnp.tril(self.centre) - jnp.tril(self.centre, -1).mT
+        return self.read(z) - self._turn(symmetric(self.centre))
 
     def embed(self, dz: Array) -> Array:
-        return take(dz, self._mirrored).reshape(self.nodes.shape)
+        return self.read(dz) if self.polar else self._matrices(dz)
 
     def adjoint(self, y: Array, size: int) -> Array:
-        return add_up(y.ravel(), self._mirrored, size)
+        return jnp.pad(self._turn(y).ravel(), (self.nodes.start, size - self.nodes.stop))
 
     def scaling(self, at: Pair) -> _Scaling:
-        of_s, of_y = jnp.linalg.cholesky(jnp.stack(at))
-        product = of_y.mT @ of_s
-        # LAPACK's SVD may never return from a matrix that is not finite.
-        U, values, Vt = jnp.linalg.svd(jnp.where(jnp.isfinite(product), product, 0))
-        root = lax.rsqrt(values)[:, None]
-        return _Scaling((of_y @ U * root).mT, of_s @ Vt.mT * root, values)
+        roots = _root(jnp.stack(at))
+        return _Scaling(*at, roots, _square(roots[int(self.eliminated)]))
 
     def weigh(self, scaling: _Scaling, ds: Array) -> Array:
-        return _congruent(scaling.G.mT, _congruent(scaling.G, ds))
+        """For an `eliminated` cone this holds only on the central path."""
+        return symmetric(scaling.y @ ds @ (_square(scaling.roots[0]) if self.eliminated else scaling.inverse))
 
     def pull(self, at: Pair, scaling: _Scaling, target: Array, predicted: Pair) -> Array:
-        G, H, values = scaling
-        product = _congruent(G, predicted.s) @ _congruent(H.mT, predicted.y)
-        wanted = 2 * target * self._identity - product - product.mT
-        return _congruent(G.mT, wanted / (values[:, None] + values[..., None]))
+        """For an `eliminated` cone it is s + ds where dy is 0, and else y + dy where ds is."""
+        first, second = predicted if self.eliminated else predicted[::-1]
+        return symmetric((target * self._identity - first @ second) @ scaling.inverse)
 
-    def curvature(self, scaling: _Scaling, size: int) -> tuple[Array, Array]:
-        """The symmetric Kronecker product of GᵀG with itself, all of it as a dense block."""
-        P, (i, j) = scaling.G.mT @ scaling.G, np.tril_indices(self.nodes.shape[-1])
-        first, second, share = P[:, i], P[:, j], np.where(i == j, 0.5, 1).astype(P.dtype)
-        block = first[..., i] * second[..., j] + first[..., j] * second[..., i]
-        return jnp.zeros(size, P.dtype), 2 * share[None, :, None] * block * share[None, None]
+    def yielding(self, scaling: _Scaling, force: Array) -> Array:
+        """The inverse of `weigh`, for an `eliminated` cone."""
+        return symmetric(scaling.s @ force @ scaling.inverse)
 
-    def speed(self, at: Pair, change: Pair) -> Array:
-        factor, seen = jnp.linalg.cholesky(jnp.stack(at)), jnp.stack(change)
-        for _ in range(2):
-            seen = lax.linalg.triangular_solve(factor, seen, left_side=True, lower=True).mT
-        return jnp.maximum(0, -_lowest(seen)).ravel()
+    def curvature(self, scaling: _Scaling, size: int) -> tuple[Array, Pair]:
+        """The two matrices between which `weigh` puts its argument, or `yielding` if the cone is `eliminated`."""
+        return jnp.zeros(size, self.scale.dtype), Pair(scaling.s if self.eliminated else scaling.y, scaling.inverse)
+
+    def speed(self, at: Pair, scaling: _Scaling, change: Pair) -> Array:
+        """For `large` matrices it is an estimate."""
+        roots, changes = scaling.roots, jnp.stack(change)
+        if not self.large:
+            return jnp.maximum(0, -_lowest(roots @ changes @ roots.mT)).ravel()
+
+        def multiply(v: Array) -> Array:
+            return jnp.matvec(roots, jnp.matvec(changes, jnp.vecmat(v, roots)))
+
+        return jnp.maximum(0, -lowest_eigenvalue(multiply, roots[..., 0])).ravel()
+
+    def contains(self, at: Pair) -> Array:
+        return jnp.all(lax.linalg.cholesky(jnp.stack(at).mT, symmetrize_input=False)[..., -1, -1] > 0)
 
     def push(self, z: Array, margin: Array) -> Array:
-        """Both triangles are set, since the user's functions see both."""
         s = self.slack(z)
-        inside = s + jnp.maximum(0, margin * self.scale - _lowest(s)) * self._identity
-        return z.at[self.nodes.ravel()].set((inside + self.centre).ravel())
+        lift = jnp.maximum(0, margin * self.scale - _lowest(s)) * self._identity
+        if self.polar:
+            return z + self.adjoint(lift, z.size)
+        return z.at[self.nodes].set((s + lift + self.centre).ravel())
 
     def centred(self, s: Array, mu: Array) -> Pair:
-        inverse = jnp.linalg.inv(s)
-        return Pair(s, mu * (inverse + inverse.mT) / 2)
+        return Pair(s, mu * symmetric(_square(_root(s))))
+
+
+def kronecker(left: Array, right: Array, rows: Array | np.ndarray, columns: Array | np.ndarray) -> Array:
+    """⟨Eᵢ, left·Eⱼ·right⟩, where Eᵢ is the symmetric part of the matrix with a single 1, in rows[i] and columns[i]."""
+    total: Any = 0
+    for first, second in ((rows, columns), (columns, rows)):
+        of_left, of_right = left[first].T, right[second].T
+        total += of_left[rows] * of_right[columns] + of_left[columns] * of_right[rows]
+    return total / 4

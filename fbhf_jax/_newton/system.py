@@ -77,6 +77,16 @@ class System(Struct):
     nanoseconds: float = static()  # that it takes to fill in the matrix, factorise it and solve with it
 
     @property
+    def eliminated(self) -> set[int]:
+        """The first nodes of the semidefinite cones that are not in the matrix. `solve` takes their move to be 0."""
+        return set()
+
+    @property
+    def neighbours(self) -> np.ndarray:
+        """The nodes to which those cones give curvature."""
+        return np.zeros(0, int)
+
+    @property
     def constant(self) -> bool:
         """Whether the operator is affine."""
         return self.recipe.varying.isdisjoint(self.recipe.graph.outputs)
@@ -101,7 +111,7 @@ class System(Struct):
 
         return at
 
-    def factorise(self, model: Model, values: Any, diagonal: Array, curvatures: list[Array]) -> Any:
+    def factorise(self, model: Model, values: Any, diagonal: Array, curvatures: list[Any]) -> Any:
         """Add a diagonal that is positive, and the rest of each curved cone's curvature."""
         raise NotImplementedError
 

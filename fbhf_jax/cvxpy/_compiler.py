@@ -31,6 +31,7 @@ from fbhf_jax.cvxpy._walks import bottom_up, unwound
 _FEW, _MANY = 40, 200  # atoms: an expression with few is never tabulated, and one with many always
 _GRAIN = 1000  # entries in the average atom, from which the atoms run enough faster than a table to repay compiling
 _FEW_PRODUCTS = 4  # with matrices of one shape. More are applied as one stack
+_SPARSE_SHARE = 0.1  # of its entries. An entrywise product with a matrix that has fewer counts among those
 _DENSE_SHARE, _DENSE_ENTRIES = 0.25, 4096  # rows this full, with so many entries in all, form a dense matrix
 
 # It yields each expression whose node it needs, is sent that node, and returns its own.
@@ -91,6 +92,8 @@ class Compiler:
                 waiting += ex.operands(item)
                 if is_product(item):
                     products[self._signature(item)] += 1
+                elif class_of(item) is cp.multiply and any(map(_is_mostly_zero, item.args)):
+                    products[item.shape] += 1
         few = max(_FEW, min(_MANY, sum(sizes.values()) / _GRAIN))
         return len(sizes) <= few and max(products.values(), default=0) <= _FEW_PRODUCTS
 
@@ -216,6 +219,13 @@ class Compiler:
             return constant(np.stack([dense(ex.value_of(operand)) for operand in operands]))
         shape, entries = (len(operands), *operands[0].shape), (yield ex.joined([*map(ex.flat, operands)]))
         return self._node(lambda entries: entries.reshape(shape), [entries], shape)
+
+
+def _is_mostly_zero(expr: Expression) -> bool:
+    if not isinstance(expr, cp.Constant) or len(expr.shape) != 2:
+        return False
+    count = expr.value.nnz if sp.issparse(expr.value) else np.count_nonzero(expr.value)
+    return bool(count < _SPARSE_SHARE * expr.size)
 
 
 def _is_plain(setting: Any) -> bool:

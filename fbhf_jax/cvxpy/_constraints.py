@@ -21,7 +21,6 @@ from fbhf_jax.cvxpy._atoms import BALLS, REDUCIBLE, RISING, SMOOTH
 from fbhf_jax.cvxpy._classes import ENTRYWISE, LINEAR, PNORMS, SLICES, UNRESTRICTED, class_of
 from fbhf_jax.cvxpy._expressions import Coefficient, Expression
 from fbhf_jax.cvxpy._model import Bound, Inequality, Model
-from fbhf_jax.cvxpy._numeric import library
 from fbhf_jax.cvxpy._terms import Kind, Term
 from fbhf_jax.cvxpy._unknowns import pattern
 from fbhf_jax.cvxpy._walks import bottom_up
@@ -161,9 +160,8 @@ class Translator:
             PowNDConversion.apply_hook(constraint, triples, [], record)
             dual = self._in_cone(triples, triples.args)
             return lambda multipliers: _of_power_cone(constraint, dual(multipliers), record)
-        matrices = [args[0][member] if member else args[0] for member in np.ndindex(shape[:-2])]
-        duals = [self._cone(kinds.SEMIDEFINITE, ex.symmetric_part(matrix)) for matrix in matrices]
-        return lambda multipliers: _symmetrised([dual(multipliers) for dual in duals]).reshape(shape)
+        term = self.model.add(Term(kinds.POLAR, ex.negated(args[0])))
+        return lambda multipliers: multipliers[term]
 
     def _at_most(self, low: Expression, high: Expression) -> Dual:
         """Add low ≤ high."""
@@ -244,11 +242,6 @@ def _arguments(atom: Expression, smooth: bool) -> list[tuple[Expression, bool]]:
     if kind is cp.transforms.indicator:
         return []
     return [(arg, smooth if _passes_through(atom) else kind in RISING) for arg in atom.args]
-
-
-def _symmetrised(matrices: list[Any]) -> Any:
-    stack = library(*matrices).stack(matrices)
-    return (stack + stack.mT) / 2
 
 
 def _of_power_cone(constraint: cp.PowConeND, triples: Any, record: Any) -> Any:

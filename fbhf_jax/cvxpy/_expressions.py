@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.diag import diag_mat
 from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom
@@ -219,6 +220,10 @@ def times(a: Any, b: Any) -> Any:
 
 def scaled(factor: float, item: Any) -> Any:
     return times(np.asarray(factor, float), item)
+
+
+def negated(expr: Expression) -> Expression:
+    return expr.args[0] if class_of(expr) is NegExpression else -expr
 
 
 def joined(items: Sequence[Any]) -> Any:

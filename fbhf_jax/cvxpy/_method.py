@@ -25,6 +25,7 @@ from fbhf_jax.cvxpy._translation import Translation
 
 NAME = "fbhf"
 _NEARLY = 1e-4  # the residual up to which a solve that can go no further is `optimal_inaccurate`, as for Clarabel
+_NEARLY_SEMIDEFINITE = 1e-3  # ours is far stricter than a norm of the residual where a matrix has small entries
 _SLACK = 1e-8  # by which a constraint without variables may fail
 _STATUSES = {
     Status.SOLVED: cp.OPTIMAL,
@@ -95,8 +96,9 @@ def _evaluated(problem: cp.Problem, translation: Translation, values: dict[int, 
 
 def _answer(problem: cp.Problem, translation: Translation, instance: Instance, solution: Solution) -> Answer:
     code, program = Status(int(solution.status)), translation.program
-    nearly = code in (Status.STALLED, Status.SMALL_STEP) and float(solution.residual) <= _NEARLY
-    status = cp.OPTIMAL_INACCURATE if nearly else _STATUSES.get(code)
+    nearly = _NEARLY_SEMIDEFINITE if program.is_semidefinite else _NEARLY
+    close = code in (Status.STALLED, Status.SMALL_STEP) and float(solution.residual) <= nearly
+    status = cp.OPTIMAL_INACCURATE if close else _STATUSES.get(code)
     if status is None:
         raise cp.SolverError(f"Solver 'FBHF' failed. Rescale the data, or try another solver. {solution.message}")
     stats = {settings.NUM_ITERS: int(solution.iterations), settings.EXTRA_STATS: solution}

@@ -42,6 +42,8 @@ class Model:
     terms: list[Term] = dataclasses.field(default_factory=list)
     bounds: list[Bound] = dataclasses.field(default_factory=list)
     inequalities: list[Inequality] = dataclasses.field(default_factory=list)
+    # The constraints X ⪰ 0 that have become part of f, each with its variable.
+    absorbed: dict[Term, cp.Variable] = dataclasses.field(default_factory=dict)
     frozen: list[cp.Parameter] = dataclasses.field(default_factory=list)  # those whose values a reduction has read
     # The atoms that the solver computes only to its tolerance, each with the expression that takes its place, if any.
     relaxed: dict[int, tuple[Expression, Expression | None]] = dataclasses.field(default_factory=dict)

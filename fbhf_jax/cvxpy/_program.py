@@ -1,6 +1,7 @@
 """A real DCP problem, translated once, as the arguments of `minimize` for any values of its parameters."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -21,7 +22,7 @@ from fbhf_jax.cvxpy._nodes import Node, Scope
 from fbhf_jax.cvxpy._numeric import library, on_host
 from fbhf_jax.cvxpy._objective import add_objective
 from fbhf_jax.cvxpy._sparse import dense, is_sparse
-from fbhf_jax.cvxpy._terms import Merged, Term, merge
+from fbhf_jax.cvxpy._terms import Form, Merged, Term, merge
 from fbhf_jax.cvxpy._unknowns import Unknowns
 from fbhf_jax.cvxpy._variables import add_attributes
 
@@ -71,11 +72,12 @@ class Program:
         for constraint in problem.constraints:
             self._duals.setdefault(constraint.id, []).append(translator.constrain(constraint))
         translator.finish()
-        own, model = add_attributes(translator, problem.variables()), translator.model
+        f, model = add_attributes(translator, problem.variables()), translator.model
         self.model = model
 
-        f, taken = [Merged([term]) for term in own], {term.argument.id for term in own}
-        parts = [(block.terms[0].argument, block.argument.shape) for block in f]
+        self.is_semidefinite = any(term.kind.form is Form.MATRICES for term in (*model.terms, *(b.terms[0] for b in f)))
+        parts = [([term.argument for term in block.terms], block.argument.shape) for block in f]
+        taken = {variable.id for variables, _ in parts for variable in variables}
         self.unknowns = Unknowns(parts, [variable for key, variable in model.variables.items() if key not in taken])
         compiler = Compiler(model.analysis, self.unknowns)
         stacked = ex.joined([ex.flat(item.expr) for item in model.inequalities]) if model.inequalities else None
@@ -89,7 +91,7 @@ class Program:
         self._sides = Side(model.bounds, 1, compiler), Side(model.bounds, -1, compiler)
         self._inputs, self.parameters = compiler.inputs, list(compiler.parameters.values())
         self._kept: dict[tuple[Node, Any], Any] = {}
-        self._traced: tuple[Any, Staged] | None = None  # `_force_on_box`, with the shapes that it takes
+        self._traced: tuple[Any, Staged] | None = None  # `_force`, with the shapes that it takes
 
     def instance(self, parameters: Mapping[int, Any], dtype: Any) -> Instance:
         """Raises `NonFinite` if that can be seen on the host."""
@@ -133,8 +135,8 @@ class Program:
         maps = [linear_part(block.argument) for block in self._g]
         return {"h": smooth(self._h), "e": smooth(self._e), "M": maps or None}
 
-    def _force_on_box(self, inputs: list[Any], x: list[Any], u: Any, v: Any, costs: Any) -> Any:
-        """∇h + Mᵀu + ∇eᵀv, which the bounds must balance. Without `costs`, ∇h is left out."""
+    def _force(self, inputs: list[Any], x: list[Any], u: Any, v: Any, costs: Any) -> Any:
+        """∇h + Mᵀu + ∇eᵀv, which f must balance. Without `costs`, ∇h is left out."""
         functions = self._functions(inputs)
 
         def lagrangian(x: list[Any]) -> Any:
@@ -151,42 +153,43 @@ class Program:
         """A traced function holds no program itself, so its program goes with those of the solve."""
         shapes = jax.tree.flatten(shapes_of(arguments))
         if self._traced is None or self._traced[0] != shapes:
-            self._traced = shapes, trace(self._force_on_box, *arguments)
+            self._traced = shapes, trace(self._force, *arguments)
         return self._traced[1].compiled(*arguments)
 
     def duals(self, instance: Instance, x: list[Any], u: Any, v: Any, optimal: bool) -> dict[int, Any]:
         """Each constraint's dual value, from the multipliers at x, or else from a certificate of infeasibility."""
-        pushes = [np.zeros(self.unknowns.size)] * 2
-        if any(side.bounds for side in self._sides):
-            force, point = np.asarray(self._forces(instance.inputs, x, u, v, optimal)), _concatenated(x)
-            ends = zip((1, -1), instance.box[:2], strict=True)
-            pushes = [np.where((point == end) | (not optimal), np.maximum(sign * force, 0), 0) for sign, end in ends]
-        return self._read(self._duals, instance, pushes, *jax.tree.map(np.array, (u or (), v)))
+        force = np.zeros(self.unknowns.size)
+        if self.model.absorbed or any(side.bounds for side in self._sides):
+            force = np.asarray(self._forces(instance.inputs, x, u, v, optimal))
+        ends, point = zip((1, -1), instance.box[:2], strict=True), _concatenated(x)
+        pushes = (np.where((point == end) | (not optimal), np.maximum(sign * force, 0), 0) for sign, end in ends)
+        return self._read(self._duals, instance, pushes, lambda: force, *jax.tree.map(np.array, (u or (), v)))
 
     def duals_of_crossed_bounds(self, instance: Instance) -> dict[int, Any]:
         """The certificate that weighs each lower bound against an upper one below it."""
         u, v = [np.zeros(block.argument.shape) for block in self._g], np.zeros(self._e.shape) if self._e else None
-        return self._read(self._duals, instance, [1.0 * instance.box.crossed] * 2, u, v)
+        none = np.zeros(self.unknowns.size)
+        return self._read(self._duals, instance, [1.0 * instance.box.crossed] * 2, lambda: none, u, v)
 
     def differentiable_duals(
         self, keys: Iterable[int], instance: Instance, x: list[Any], u: Any, v: Any
     ) -> dict[int, Any]:
         """The dual values of the constraints with these ids, computed with JAX."""
+        find_force = functools.cache(lambda: self._force(instance.inputs, x, u, v, True))
 
         def pushes() -> Iterator[Any]:
-            force = self._force_on_box(instance.inputs, x, u, v, True)
-            point = jnp.concatenate([part.ravel() for part in x])
+            force, point = find_force(), jnp.concatenate([part.ravel() for part in x])
             for sign, end in zip((1, -1), instance.box[:2], strict=True):
                 reached = abs(point - end.astype(point.dtype)) <= _ON_BOUND * jnp.finfo(point.dtype).eps * abs(point)
                 yield jnp.where(reached & (sign * force > 0), sign * force, 0)
 
-        return self._read(keys, instance, pushes(), u or (), v)
+        return self._read(keys, instance, pushes(), find_force, u or (), v)
 
     def has_dual(self, key: int) -> bool:
         return any(self._duals.get(key, ()))
 
     def _read(
-        self, keys: Iterable[int], instance: Instance, pushes: Iterable[Any], u: Sequence[Any], v: Any
+        self, keys: Iterable[int], instance: Instance, pushes: Iterable[Any], force: Callable[[], Any], u: Any, v: Any
     ) -> dict[int, Any]:
         def of_bounds() -> Iterator[tuple[Bound, Any]]:
             for side, push in zip(self._sides, pushes, strict=True):
@@ -195,6 +198,9 @@ class Program:
         def of_terms() -> Iterator[tuple[Term, Any]]:
             for block, part in zip(self._g, u, strict=True):
                 yield from block.merged.split(part)
+            for term, variable in self.model.absorbed.items():
+                held = self.unknowns.reader(variable)(self.unknowns.split(force()))
+                yield term, (held + held.mT) / 2
 
         def of_inequalities() -> Iterator[tuple[Inequality, Any]]:
             parts = library(v).split(v, np.cumsum([ex.size(item.expr) for item in self.model.inequalities]))

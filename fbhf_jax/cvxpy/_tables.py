@@ -15,6 +15,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from fbhf_jax.cvxpy._classes import MOVES, class_of
@@ -74,14 +75,28 @@ class Table:
         [targets] = np.nonzero(sources >= 0)
         return self.combined(len(sources), targets, sources[targets], None)
 
-    def scaled(self, factors: np.ndarray) -> "Table":
-        return Table(self.height, self.rows, self.columns, self.values * factors[self.rows])
-
     def merged(self) -> "Table":
         """The same matrix, with one entry for each place."""
         width = self.columns.max(initial=0) + 1
         places, which = np.unique(self.rows * width + self.columns, return_inverse=True)
         return Table(self.height, places // width, places % width, np.bincount(which, self.values, len(places)))
+
+
+def _unmoved(expr: Expression) -> Expression:
+    """The scalar that was spread, or the matrix that was transposed, or else the expression itself."""
+    if class_of(expr) is Promote or (class_of(expr) is cp.transpose and len(expr.shape) == 2 and expr.axes is None):
+        return expr.args[0]
+    return expr
+
+
+def _nonzero(value: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers and values of the entries that are not 0, once the array is broadcast to the shape."""
+    if sp.issparse(value) and value.shape == shape:
+        entries = value.tocoo()
+        return np.ravel_multi_index(entries.coords, shape), entries.data.astype(float)
+    values = np.broadcast_to(dense(value), shape).ravel()
+    [numbers] = np.nonzero(values)
+    return numbers, values[numbers]
 
 
 class Tabulator:
@@ -112,7 +127,8 @@ class Tabulator:
         """The arguments whose tables the rule reads, apart from those of constants."""
         if self._rule(expr) in (self._source, self._constant):
             return []
-        return [arg for arg in expr.args if not self.analysis(arg).fixed]
+        args = [arg for arg in expr.args if not self.analysis(arg).fixed]
+        return list(map(_unmoved, args)) if self._rule(expr) == self._scale else args
 
     def _rule(self, expr: Expression) -> Callable[[Expression], Table]:
         if self.analysis(expr).fixed:
@@ -142,9 +158,8 @@ class Tabulator:
         return Table.selecting(np.arange(self.width - size(expr), self.width))
 
     def _constant(self, expr: Expression) -> Table:
-        values = dense(value_of(expr)).ravel()
-        [rows] = np.nonzero(values)
-        return Table(len(values), rows, np.zeros_like(rows), values[rows])
+        rows, values = _nonzero(value_of(expr), expr.shape)
+        return Table(size(expr), rows, np.zeros_like(rows), values)
 
     def _variable(self, expr: Expression) -> Table:
         positions = self.unknowns.positions(expr).ravel()
@@ -178,6 +193,8 @@ class Tabulator:
     def _sum(self, expr: Expression) -> Table:
         [arg] = expr.args
         axis: Any
+        if class_of(expr) is cp.Sum and size(expr) == 1:
+            return dataclasses.replace(self(arg), height=1, rows=np.zeros_like(self(arg).rows))
         if class_of(expr) is cp.Trace:
             sources, axis = np.diagonal(labels(arg.shape), axis1=-2, axis2=-1), -1
         else:
@@ -186,11 +203,15 @@ class Tabulator:
         return self(arg).combined(size(expr), targets.ravel(), sources.ravel(), None)
 
     def _scale(self, expr: Expression) -> Table:
+        """The work goes by the factors that are not 0, as a semidefinite program's ⟨A, X⟩ and y·A need."""
         other, factor = expr.args if self.analysis(expr.args[1]).fixed else expr.args[::-1]
-        factors = np.broadcast_to(dense(value_of(factor)), expr.shape).ravel()
         with np.errstate(all="ignore"):
-            factors = 1 / factors if class_of(expr) is DivExpression else factors
-            return self._broadcast(other, expr.shape).scaled(factors)
+            value = 1 / dense(value_of(factor)) if class_of(expr) is DivExpression else value_of(factor)
+            (targets, factors), core = _nonzero(value, expr.shape), _unmoved(other)
+            sources = (
+                labels(core.shape).T if core is not other and class_of(other) is cp.transpose else labels(core.shape)
+            )
+            return self(core).combined(size(expr), targets, np.broadcast_to(sources, expr.shape).flat[targets], factors)
 
     def _product(self, expr: Expression) -> Table:
         """A·Y, and Y·A as the transpose of Aᵀ·Yᵀ."""

@@ -21,6 +21,7 @@ class Form(enum.Enum):
 
     ENTRIES = enum.auto()  # a sum over entries: the arguments are joined end to end
     COLUMNS = enum.auto()  # a sum over columns: matrices of one height are joined side by side
+    MATRICES = enum.auto()  # a sum over square matrices: those of one order are stacked
     WHOLE = enum.auto()  # a function of a whole array: no two merge
 
 
@@ -50,6 +51,8 @@ class Term:
         if self.kind.uniform:
             weight = self.coefficients[0]
             return self.kind, float(weight) if isinstance(weight, np.ndarray) else id(weight)
+        if self.kind.form is Form.MATRICES:
+            return self.kind, self.argument.shape[-1]
         return self.kind, self.argument.shape[0] if self.kind.form is Form.COLUMNS else None
 
 
@@ -58,7 +61,9 @@ NONNEGATIVE = Kind(prox.NonNegative, Form.ENTRIES)
 SECOND_ORDER = Kind(lambda: prox.SecondOrderCone(axis=0), Form.COLUMNS)
 EXPONENTIAL = Kind(lambda: prox.ExponentialCone(axis=0), Form.COLUMNS)
 POWER = Kind(lambda alpha: prox.PowerCone(alpha, axis=0), Form.COLUMNS)
-SEMIDEFINITE = Kind(prox.PSDCone, Form.WHOLE, walled=True)
+SEMIDEFINITE = Kind(prox.PSDCone, Form.MATRICES, walled=True)
+# The polar cone holds the matrices whose symmetric part is negative semidefinite, which is what `<< 0` says.
+POLAR = Kind(lambda: prox.PSDCone().conjugate(), Form.MATRICES)
 
 ABSOLUTE = Kind(prox.L1, Form.ENTRIES)
 POSITIVE_PART = Kind(lambda weight: prox.L1(weight / 2).tilt(weight / 2), Form.ENTRIES)
@@ -86,12 +91,16 @@ class Merged:
     def __init__(self, terms: Sequence[Term]) -> None:
         self.terms, self.kind = terms, terms[0].kind
         arguments = [term.argument for term in terms]
-        if self.kind.form is Form.ENTRIES:
+        stacked = self.kind.form is Form.MATRICES and len(terms) > 1
+        if self.kind.form is Form.ENTRIES or stacked:
             arguments = list(map(ex.flat, arguments))
         elif self.kind.form is Form.COLUMNS:
             height = max(argument.shape[0] for argument in arguments)
             arguments = [_padded(argument, height) for argument in arguments]
         self.argument = ex.joined(arguments)
+        if stacked:
+            order = terms[0].argument.shape[-1]
+            self.argument = ex.reshaped(self.argument, (ex.size(self.argument) // order**2, order, order))
         self._counts = [argument.shape[-1] if argument.shape else 1 for argument in arguments]
         self.coefficients = [self._coefficient(k) for k in range(len(terms[0].coefficients))]
 
@@ -106,10 +115,11 @@ class Merged:
         if self.kind.form is Form.WHOLE:
             yield self.terms[0], multipliers
             return
+        multipliers = multipliers.ravel() if self.kind.form is Form.MATRICES else multipliers
         parts = library(multipliers).split(multipliers, np.cumsum(self._counts)[:-1], axis=-1)
         for term, part in zip(self.terms, parts, strict=True):
             shape = term.argument.shape
-            yield term, part.reshape(shape) if self.kind.form is Form.ENTRIES else part[: shape[0]]
+            yield term, part[: shape[0]] if self.kind.form is Form.COLUMNS else part.reshape(shape)
 
 
 def merge(terms: Sequence[Term]) -> list[Merged]:

@@ -27,15 +27,16 @@ def pattern(variable: cp.Variable) -> np.ndarray | None:
 
 
 class Unknowns:
-    """The solver's x is a list of arrays. Each variable that has a block of f is one, and the others share the last."""
+    """The solver's x is a list of arrays. The variables of each block of f make one, and the others share the last."""
 
-    def __init__(self, own: Sequence[tuple[cp.Variable, tuple[int, ...]]], others: Sequence[cp.Variable]) -> None:
+    def __init__(self, own: Sequence[tuple[list[cp.Variable], tuple[int, ...]]], others: Sequence[cp.Variable]) -> None:
         self.shapes = [shape for _, shape in own]
         self.size = 0
         self._places: dict[int, tuple[int, int, np.ndarray | None]] = {}  # the part, the first unknown, the pattern
-        for part, (variable, _) in enumerate(own):
-            self._places[variable.id] = part, self.size, None
-            self.size += variable.size
+        for part, (variables, _) in enumerate(own):
+            for variable in variables:
+                self._places[variable.id] = part, self.size, None
+                self.size += variable.size
         self.shared = self.size  # the first unknown of the last part
         for variable in others:
             numbers = pattern(variable)

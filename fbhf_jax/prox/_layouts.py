@@ -129,17 +129,20 @@ class Vector(Formula):
 
 
 class Matrix(Leafwise):
-    """The variable is one matrix."""
+    """The variable is one matrix, or if the function `_takes_stacks`, an array whose last two axes hold matrices."""
 
     _square: ClassVar[bool] = False
+    _takes_stacks: ClassVar[bool] = False
     _takes_complex = True
     _needs_entries = True
 
     def _fit(self, like: PyTree, name: str) -> Self:
         shapes = [leaf.shape for leaf in jax.tree.leaves(like)]
-        if len(shapes) != 1 or len(shapes[0]) != 2 or (self._square and shapes[0][0] != shapes[0][1]):
+        sides: tuple[int, ...] = () if len(shapes) != 1 else shapes[0][-2:] if self._takes_stacks else shapes[0]
+        if len(sides) != 2 or (self._square and sides[0] != sides[1]):
+            wanted = f"one {'square ' * self._square}matrix{' or a stack of them' * self._takes_stacks}"
             raise ValueError(
-                f"In {name}, the variable must be one {'square ' * self._square}matrix, but has shape "
-                f"{', '.join(map(str, shapes))}. Reshape it, or give each part its function with `Separable`."
+                f"In {name}, the variable must be {wanted}, but has shape {', '.join(map(str, shapes))}. "
+                "Reshape it, or give each part its function with `Separable`."
             )
         return super()._fit(like, name)

@@ -1,11 +1,14 @@
 """Functions and sets of one matrix, which depend on its singular values or eigenvalues."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fbhf_jax.prox._formula import Set, Support, Weighted
+from fbhf_jax._struct import PyTree, static
+from fbhf_jax.prox._formula import Formula, Set, Support, Weighted
 from fbhf_jax.prox._layouts import Matrix
 from fbhf_jax.prox._numerics import adjoint
 from fbhf_jax.prox._parameters import NONNEGATIVE, scalar
@@ -78,14 +81,42 @@ class _Semidefinite(Matrix):
     _square = True
 
     def _project(self, x: Array) -> Array:
-        return eigenvalue_root(x)
+        return _each(eigenvalue_root, x)
 
     def _dual_project(self, u: Array) -> Array:
-        return (u - adjoint(u)) / 2 - eigenvalue_root(-u)
+        return _each(lambda u: (u - adjoint(u)) / 2 - eigenvalue_root(-u), u)
+
+
+def _each(function: Callable[[Array], Array], stack: Array) -> Array:
+    """Apply a function of one matrix to all."""
+    if stack.ndim == 2:
+        return function(stack)
+    return jax.vmap(function)(stack.reshape(-1, *stack.shape[-2:])).reshape(stack.shape)
 
 
 class PSDCone(_Semidefinite, Set, Support):
-    """The set X = Xᵀ, X ⪰ 0: the symmetric, or Hermitian, matrices with no negative eigenvalue."""
+    """The set X = Xᵀ, X ⪰ 0: the symmetric, or Hermitian, matrices with no negative eigenvalue.
+
+    A variable of shape (…, n, n) is a stack, and each of its matrices lies in such a cone.
+    """
+
+    _takes_stacks = True
+    _step_by_matrix: bool = static(default=False, init=False, repr=False)  # as each has inside a solve
+
+    def _bind(self, like: PyTree, name: str) -> Formula:
+        return super()._bind(like, name)._replace(_step_by_matrix=jax.tree.leaves(like)[0].ndim > 2)
+
+    def _pool(self, steps: PyTree, reduce: Callable[[list[Any]], Any]) -> PyTree:
+        def pooled(matrix: Array) -> Array:
+            return jnp.broadcast_to(reduce([matrix]), matrix.shape)
+
+        if not self._step_by_matrix:
+            return super()._pool(steps, reduce)
+        return jax.tree.map(lambda stack: _each(pooled, stack), steps)
+
+    def _steps(self, step: PyTree, x: PyTree) -> list[Any]:
+        """A projection reads none."""
+        return [1.0] if self._step_by_matrix else super()._steps(step, x)
 
 
 class NegativeLogDet(_Semidefinite):
