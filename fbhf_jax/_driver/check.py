@@ -22,11 +22,11 @@ from fbhf_jax._xla.control import select, when
 _FAST_RATE = 0.95  # the factor by which each step of a fast solve lowers the residual
 _FIRST_DIAGNOSIS = 20  # steps. Later ones come at doubling intervals
 _RUNAWAY = 1e3  # the growth of x that calls for one at once
-_RECORD = 0.9  # of the best residual, for a new one to count as progress
+_RECORD, _LATE_RECORD = 0.9, 0.5  # of the best residual, for a new one to be progress; and after a final proposal
 _NOISE = 30  # the factor within which rounding errors explain a residual
 _PATIENCE = 1.5  # times the steps that the best residual took
 _RESTING, _STAGNANT, _STUCK = 50, 100, 400  # further steps without progress
-_AFTER_NEWTON = 100, 1000  # and those after a final proposal, near a solution and far from one
+_AFTER_NEWTON = 40, 1000  # and those after a final proposal, near a solution and far from one
 _ROUNDING_UNITS = 100  # that count as no move, or as no size
 
 
@@ -76,6 +76,11 @@ class Report(Struct):
             no,
             proposed,
         )
+
+    @property
+    def is_done_with_newton(self) -> Array:
+        """Whether a final proposal has led so near a solution that another could do no better."""
+        return self.exhausted & (self.best <= 10 * epsilon(self.best) ** 0.25)
 
     @property
     def patience(self) -> Array:
@@ -142,7 +147,7 @@ def _conclude(
     # Steps taken on noise can lead away from the solution again, so such a solve is not given long.
     resting = report.best_is_noise & (k >= report.best_iteration + options.leniency * _RESTING)
     stagnant = fresh & (k >= report.patience + options.leniency * _STAGNANT)
-    worn = report.exhausted & (k >= report.best_iteration + jnp.where(report.best <= 10 * eps**0.25, *_AFTER_NEWTON))
+    worn = report.exhausted & (k >= report.best_iteration + jnp.where(report.is_done_with_newton, *_AFTER_NEWTON))
     # Only a solve that has done its best gets the full allowance for rounding. Its point is then checked again.
     done_its_best = resting | worn | (stagnant & (at_noise | frozen | (point.extent <= _ROUNDING_UNITS * eps)))
     easing = done_its_best & (point.peaks.eased == 0) & point.finite & live
@@ -179,7 +184,7 @@ def _record(
     )
     report = select(live & point.finite & (kept | (error.value < report.residual)), found, report)
     best = report._replace(best=error.value, best_iteration=k, best_is_noise=at_noise)
-    return select(error.value < _RECORD * report.best, best, report)
+    return select(error.value < jnp.where(report.exhausted, _LATE_RECORD, _RECORD) * report.best, best, report)
 
 
 def _give_up(progress: Progress, stuck: Array, jitter: Array) -> Progress:

@@ -93,8 +93,16 @@ def add_blocks(outline: Outline, tail: Array, nodes: np.ndarray, blocks: Array) 
     """Add square blocks to the `tail` of some `Values`. Each row of `nodes` has the unknowns of one block."""
     position = np.zeros(outline.size, np.int32)
     position[outline.tail] = np.arange(outline.tail.size)
-    index = jnp.asarray(position[nodes])
-    return tail.at[index[:, :, None], index[:, None]].add(blocks, **UNCHECKED)
+    places, order = position[nodes], len(tail)
+    if np.all(places == places[0]):
+        blocks, places = jnp.sum(blocks, 0, keepdims=True), places[:1]
+    if len(places) > 1 or np.unique(places).size < places.size:
+        index = jnp.asarray(places)
+        return tail.at[index[:, :, None], index[:, None]].add(blocks, **UNCHECKED)
+    # Gathering is much faster than scattering.
+    source = np.full(order, places.size)
+    source[places[0]] = np.arange(places.size)
+    return tail + take(take(jnp.pad(blocks[0], (0, 1)), source).T, source).T
 
 
 def factorise(outline: Outline, plan: Elimination, matrix: Values, diagonal: Array, sign: int = 0) -> Factors:

@@ -17,7 +17,7 @@ from fbhf_jax._newton.cones import over_all
 from fbhf_jax._newton.embedding import Aim, Iterate
 from fbhf_jax._newton.equations import Equations, Map
 from fbhf_jax._newton.proposer import Origin, Proposal
-from fbhf_jax._xla.control import in_any_member, select, when
+from fbhf_jax._xla.control import in_any_member, select
 
 FAR, _HORIZON = 0.5, 0.9  # powers of one over the rounding unit: the growth that the driver first sees, and the most
 _MOST_STEPS, _CARELESS = 200, 20  # in all, and before the linear systems are refined
@@ -29,13 +29,14 @@ _GROWN, _REMOTE = 300, 1e4  # times the margin: a variable that may have run off
 _REMOTE_MATRIX = 1e6  # the latter with semidefinite cones, whose solutions are often large
 _ALMOST = 100  # times the aim: an error which shows that it has not
 _SLOW = 0.3  # the share of the error that a slow step leaves
-_LATE = 0.1  # of `tol`: the relative gap from which large matrices are projected
+_PER_GAP = 100  # the usual error of a centred point with large matrices, in units of the relative gap
 _NEAR = 1e-4  # an error that shows the problem to have a solution
 # The error below which τ stops falling on a nonlinear problem. A step with a small τ overshoots in curved terms.
 _HOMOGENEOUS = 0.3
 _OFF_CENTRE = 10  # an error between so many times the relative gap, and its root, is blamed on the centring
 GUESSES, _TRUSTED, _GAIN_OF_A_GUESS = 8, 2, 3  # at most; that are taken in any case; and what later ones must gain
 _MOST_BALANCE = 1e3  # the factor by which a proposal may lengthen the dual steps
+_MOST_BALANCE_OF_MATRICES = 30  # a short step would not bring their small eigenvalues to 0
 _LEAST_SIZE = 0.3  # of the margin, that the variable then counts as having. It may be 0 in this solve alone
 _STILL = 0.4  # a share of γ that moves next to nothing, as a power of the rounding unit
 _CAUTION = 0.3  # of the γ that a probe suggests
@@ -88,25 +89,21 @@ def iterate(equations: Equations, path: Path) -> Path:
 
 def _read(equations: Equations, path: Path, z: Array, F: Array) -> _Reading:
     problem, steps, size = equations.problem, equations.origin.steps, equations.origin.z.size
-    own, scale, force = z[:size], equations.scale, (F - equations.model.gradient(z))[:size]
-    sizes, floor = [jnp.abs(z) / scale * (equations.model.sides == side) for side in (1, -1)], _FLOOR * path.margin
-    gap = over_all(floor, [pair.s * pair.y for pair in path.at.pairs])[0] + path.at.kappa
-
-    def residuals() -> Array:
-        return jnp.pad(jnp.abs(own - problem.resolvent(own - steps * force, steps)) / scale[:size], (0, z.size - size))
-
-    if any(cone.large for cone in equations.model.stacks):
-        # A projection costs half a step. Until the gap is small, its root is as good a guide.
-        r, mean = F - equations.adjoint([pair.y for pair in path.at.pairs]), gap / (equations.degree + 1)
-        residual, primal, dual = tally(maxima=[jnp.abs(r) * scale * equations.free, *sizes])
-        small = jnp.maximum(_LATE * equations.origin.tol, epsilon(z) ** 0.5)
-        late = jnp.minimum(mean / (primal + floor) ** 2, path.error**2) <= small
-        residual = when(late, lambda: largest(residuals()), jnp.maximum(residual, jnp.sqrt(mean)))
+    own, scale, large = z[:size], equations.scale, any(cone.large for cone in equations.model.stacks)
+    if large:
+        # A projection would cost half a step. Near the path, the gap shows what this residual leaves out.
+        residual = jnp.abs(F - equations.adjoint([pair.y for pair in path.at.pairs])) * scale * equations.free
     else:
-        residual, primal, dual = tally(maxima=[residuals(), *sizes])
+        force = (F - equations.model.gradient(z))[:size]
+        residual = jnp.abs(own - problem.resolvent(own - steps * force, steps)) / scale[:size]
+    sizes = [jnp.abs(z) / scale * (equations.model.sides == side) for side in (1, -1)]
+    residual, primal, dual = tally(maxima=[jnp.pad(residual, (0, z.size - residual.size)), *sizes])
+    gap, floor = over_all(residual, [pair.s * pair.y for pair in path.at.pairs])[0], _FLOOR * path.margin
+    gap, primal, dual = gap + path.at.kappa, primal + floor, dual + floor
+    if large:
+        residual = jnp.maximum(residual, _PER_GAP * gap / (equations.degree + 1) / jnp.minimum(primal, dual))
     # Nor does a variable that has run off excuse it.
-    reference = jnp.minimum(primal + floor, _GROWN * path.margin)
-    return _Reading(residual / reference, primal + floor, dual + floor, gap)
+    return _Reading(residual / jnp.minimum(primal, _GROWN * path.margin), primal, dual, gap)
 
 
 def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Reading) -> Path:
@@ -128,8 +125,11 @@ def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Read
     aim = path.aim * jnp.where(error > _SLOW * path.error, _ALMOST, 1) if stacks else path.aim
     arrived, ran_off = better & (error <= aim), ~guessing & (size >= path.far)
 
-    gain = jnp.where(path.short, 0.5, 0.9) if stacks else 0.9
-    gains, stuck = settled & (error < gain * path.mark), path.short | (settled & (relative_gap < 0.01 * path.aim))
+    gains, stuck = settled & (error < 0.9 * path.mark), path.short | (settled & (relative_gap < 0.01 * path.aim))
+    if stacks:
+        # Once the matrices are as badly conditioned as they can be, the path only creeps.
+        near = settled & (path.error <= _NEAR)
+        gains, stuck = gains & (~near | (error < path.mark / 2)), stuck | near
     idle = jnp.where(guessing | gains, 0, path.idle + jnp.where(stuck, _STUCK, 1))
     failed = ~sound | (idle >= _PATIENCE) | (path.steps >= _MOST_STEPS) | (size * eps**_HORIZON > path.margin)
     # A matrix that is not definite, or a term that is not finite, is for the steps to look into, from where they were.
@@ -185,7 +185,8 @@ def _proposal(equations: Equations, path: Path, z: Array, slope: Map, found: _Re
         z = jnp.where((path.spring == 0) | (equations.model.sides > 0), z, 0)
     # Steps that are short beside the multipliers would magnify their rounding errors.
     balance = found.dual / jnp.maximum(found.primal, _LEAST_SIZE * path.margin)
-    return path.best._replace(z=z[:size], gamma=gamma, balance=jnp.clip(balance, 1, _MOST_BALANCE))
+    most = _MOST_BALANCE_OF_MATRICES if equations.model.stacks else _MOST_BALANCE
+    return path.best._replace(z=z[:size], gamma=gamma, balance=jnp.clip(balance, 1, most))
 
 
 def _step(equations: Equations, path: Path, z: Array, F: Array, slope: Map, found: _Reading, moves: Array) -> Path:
