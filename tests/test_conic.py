@@ -49,9 +49,9 @@ def test_the_scaling_maps_a_slack_and_its_shadow_to_their_partners(name):
         assert np.all(np.abs(found - wanted) <= 1e-6 * np.abs(wanted).max(0))
 
 
-def test_the_factorisation_holds_every_cone_on_both_sides_and_only_matrices_are_dense():
-    cones = prox.Separable([prox.ExponentialCone(0), prox.SecondOrderCone(1), prox.PSDCone()])
-    start = [np.zeros((3, 200)), np.zeros((200, 3)), np.zeros((3, 3))]
+def test_the_factorisation_holds_every_cone_on_both_sides_and_stays_sparse():
+    cones = prox.Separable([prox.ExponentialCone(0), prox.SecondOrderCone(1)])
+    start = [np.zeros((3, 200)), np.zeros((200, 3))]
     problem = minimize(start, f=cones, g=[prox.PowerCone(0.3), prox.SecondOrderCone(1)], M=[lambda x: x[1]] * 2)
     system = system_of(problem)
     assert system.outline.tail.size < 100

@@ -134,7 +134,7 @@ def test_bounds_and_blocks_of_bare_variables_go_to_f():
     y, Y = cp.Variable(3, bounds=[-1, p]), cp.Variable((2, 2), PSD=True)
     cost = cp.norm1(x) + cp.norm1(y) - cp.sum(cp.entr(X)) + cp.trace(Y)
     made = Translated(cost, [y[:2] >= [-2, -0.5], -y[2] >= -0.01, X >= 0])
-    assert made.kinds() == [[kinds.ENTROPY, kinds.SEMIDEFINITE, kinds.ABSOLUTE], [kinds.ABSOLUTE]]
+    assert made.kinds() == [[kinds.ENTROPY, kinds.ABSOLUTE, kinds.SEMIDEFINITE], [kinds.ABSOLUTE]]
     box = made.terms["f"].pytree[-1]
     assert box.lower.tolist() == [-1, -0.5, -1] and box.upper.tolist() == [*p.value[:2], min(0.01, p.value[2])]
 
@@ -148,9 +148,9 @@ def test_a_bound_on_a_norm_needs_no_new_variable():
 
 
 def test_a_semidefinite_constraint_sees_only_the_symmetric_part():
-    made = Translated(constraints=[S >> np.ones((3, 3)) + 1e-9 * np.tri(3)])
-    shift = made.terms["g"][0].b
-    assert (shift == shift.T).all() and shift[0, 1] > 1
+    made = Translated(constraints=[S >> np.tri(3, k=-1) - np.tri(3, k=-1).T])
+    [g] = made.terms["g"]
+    assert g(-np.eye(3)) == 0 and g(np.eye(3)) == np.inf
 
 
 def test_power_cones_merge_and_each_gets_its_own_dual_values_back():

@@ -90,8 +90,9 @@ class Model:
 
     @property
     def conic(self) -> bool:
-        """Whether some cone is neither a bound nor a ball."""
-        return any(not isinstance(cone, SecondOrder) or cone.radius is None for cone, _ in self.curved)
+        """Whether there is a second-order, exponential or power cone."""
+        others = (cone for cone, _ in self.curved if not isinstance(cone, Semidefinite))
+        return any(not isinstance(cone, SecondOrder) or cone.radius is None for cone in others)
 
     @property
     def stacks(self) -> list[Semidefinite]:

@@ -153,7 +153,7 @@ def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Read
     best = best._replace(z=jnp.where(broken, equations.origin.x, best.z))
     if stacks:
         best = best._replace(final=jnp.where(live, spent & (path.error <= _NEAR) & (path.spring == 0), path.best.final))
-    elif equations.model.conic:
+    if equations.model.conic:
         # s and y miss each other's normals by the root of the gap, unless they are centred.
         off_centre = (_OFF_CENTRE * relative_gap < error) & (error < _OFF_CENTRE * jnp.sqrt(relative_gap))
         due = settled & off_centre & (relative_gap <= path.aim)

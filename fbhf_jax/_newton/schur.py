@@ -107,7 +107,12 @@ class Complement:
 def _complement(ties: Ties, left: Array, right: Array, rows: Any, columns: Any, slots: Any) -> Array:
     def collect(values: Array) -> Array:
         """The sum of the rows at each sparse neighbour's entries."""
-        return jnp.sum(ties.weights[..., None] * values.at[slots].get(**UNCHECKED), 1)
+
+        def add(total: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + entry[0][:, None] * values.at[entry[1]].get(**UNCHECKED), None
+
+        # Without a loop, XLA would compute each value again wherever it is used.
+        return jax.lax.scan(add, jnp.zeros((len(slots), values.shape[1]), values.dtype), (ties.weights.T, slots.T))[0]
 
     sparse = collect(collect(kronecker(left, right, rows, columns)).T) if slots.size else None
     if not ties.dense.size:

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from fbhf_jax._linalg.lanczos import lowest_eigenvalue
 from fbhf_jax._newton.cones import Pair
+from fbhf_jax.prox._spectral import eigensystem
 
 _PER_ENTRY = 200.0  # nanoseconds that a projection takes on a CPU, up to orders of about a thousand
 _SMALL = 48  # the order up to which eigenvalues cost no more than an estimate of the lowest
@@ -40,7 +41,7 @@ def _square(root: Array) -> Array:
 
 
 def _lowest(x: Array) -> Array:
-    return jnp.linalg.eigvalsh(x)[..., :1, None]
+    return eigensystem(x)[0][..., :1, None]
 
 
 class Semidefinite(NamedTuple):

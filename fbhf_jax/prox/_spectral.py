@@ -5,6 +5,7 @@ basis each map is built from roots of the matrix equation R² − (RC + CR)/2 = 
 and the equation gives their derivatives, to any order.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from fbhf_jax._complex import is_complex, real, real_type
 from fbhf_jax.prox._numerics import adjoint, epsilon, matmul, nonzero, pinned, tolerance
 from fbhf_jax.prox._roots import quadratic_root
 from fbhf_jax.prox._thresholds import project_l1_ball
+
+_SMALL = 100  # the order up to which eigenvalues take a millisecond at most
 
 
 def symmetric(X: Array) -> Array:
@@ -71,11 +74,20 @@ def _screened(X: Array) -> tuple[Array, Array]:
     return jnp.where(finite, lax.stop_gradient(X), 0), jnp.where(finite, 0, jnp.nan).astype(real_type(X.dtype))
 
 
+def eigensystem(X: Array) -> tuple[Array, Array]:
+    """That of Hermitian matrices. A solve starts from zeros, on which LAPACK would take nearly its usual time."""
+    decompose = functools.partial(jnp.linalg.eigh, symmetrize_input=False)
+    if X.shape[-1] <= _SMALL:
+        return decompose(X)
+    identity = jnp.broadcast_to(jnp.eye(X.shape[-1], dtype=X.dtype), X.shape)
+    return lax.cond(jnp.any(X != 0), lambda: tuple(decompose(X)), lambda: (real(X[..., 0]), identity))
+
+
 def eigenvalue_root(X: Array, t: Array | None = None) -> Array:
     """The symmetric part of X with each eigenvalue λ replaced by the larger root of p² − λp = t, or by max(λ, 0)."""
     X = symmetric(X)
     constant, unfit = _screened(X)
-    values, V = jnp.linalg.eigh(constant, symmetrize_input=False)
+    values, V = eigensystem(constant)
     values = values + unfit
     if t is None:
         S, roots = jnp.zeros_like(X), jnp.maximum(values, 0)
