@@ -68,7 +68,7 @@ def direction(
     plain, mean, gone = aim.plain, gap / (equations.degree + 1), equations.eliminated
     cones, pairs, zero = equations.cones, at.pairs, jnp.zeros_like(gap)
     held = equations.adjoint([pair.y for pair in pairs])
-    r, least = F - held, jnp.maximum(aim.least / mean, _LEAST_KEPT if equations.model.stacks else 0)
+    r, least = F - held, jnp.maximum(aim.least / mean, _LEAST_KEPT if equations.is_sdp else 0)
     drifts = {j: cone.yielding(scalings[j], -cone.read(r)) for j, cone in gone.items()}
     allowed = jnp.maximum(norm(newton.weight * r), mean / norm(at.z / equations.scale)) if gone else zero
 

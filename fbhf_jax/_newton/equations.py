@@ -111,6 +111,11 @@ class Equations:
             strength = jnp.where(model.sides == spring, 1, (spring < 0) * usual)
             self.spring = jnp.where(between(0, origin.z.size, model.size), strength / self.scale**2, 0)
 
+    @property
+    def is_sdp(self) -> bool:
+        """Whether there are semidefinite cones, and the operator is affine."""
+        return bool(self.model.stacks) and self.system.constant
+
     def operator(self, z: Array) -> Array:
         return operator(self.problem, self.model, z) + self.spring * (z - self.start) - self.tilt
 

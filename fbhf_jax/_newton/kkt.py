@@ -22,10 +22,11 @@ from fbhf_jax._newton.model import Model
 from fbhf_jax._newton.schur import Complement, Ties, eliminable
 from fbhf_jax._newton.semidefinite import Semidefinite, kronecker
 from fbhf_jax._newton.system import Recipe, System, operator
-from fbhf_jax._problem.inclusion import Composite, Inclusion
+from fbhf_jax._problem.inclusion import Composite, Inclusion, Role
 from fbhf_jax._struct import static
 
 _SMALL = 96  # nodes, up to which the matrix is one dense block, which is the quickest to plan and to compile
+_WORTH_KEEPING = 300  # unknowns of semidefinite cones
 _SPARSE = 8  # times the entries of a stack's blocks: a dense matrix with more is not worth filling
 _MATRICES = 40  # that a step holds for each semidefinite cone
 _PER_CONE, _PER_ENTRY, _PER_PRODUCT = 2e4, 100.0, 0.2  # nanoseconds of a step. The last is for the cube of the order
@@ -124,7 +125,7 @@ class Sparse(System):
             numbers = {id(leaf): k for k, leaf in enumerate(jax.tree.leaves(problem))}
             context = Context(budget, lambda tracer: known(numbers.get(id(tracer), -1)))
             matrix = _matrix(problem, model, z, context, opaque)
-            unknowns, matrix, ties = _folded(model, matrix, budget, problem.symmetric)
+            unknowns, matrix, ties = _folded(problem, model, matrix, budget)
             links = [Entries.of(part.rows, part.columns, jnp.zeros((), z.dtype)) for part in unknowns.links]
             links += [link.T for link in links if not problem.symmetric]
             whole = matrix._replace(entries=Entries.join([matrix.entries, *links], z.dtype))
@@ -198,11 +199,13 @@ def _matrix(problem: Inclusion, model: Model, z: Array, context: Context, opaque
 
 
 def _folded(
-    model: Model, matrix: Matrix, budget: Budget, symmetric: bool
+    problem: Inclusion, model: Model, matrix: Matrix, budget: Budget
 ) -> tuple[_Unknowns, Matrix, dict[int, Ties | None]]:
     """The matrix on the unknowns, with one triangle's entries if it is `symmetric`, and what eliminated cones take."""
-    stacks = sorted(map(Stack.of, model.stacks))
-    folding = Folding(eliminable(stacks, matrix) if symmetric else stacks)
+    stacks, symmetric = sorted(map(Stack.of, model.stacks)), problem.symmetric
+    # Curved constraints may need a spring, for which eliminated cones have no room.
+    kept = problem.has(Role.B3) and sum(stack.members * stack.triangle for stack in stacks) <= _WORTH_KEEPING
+    folding = Folding(eliminable(stacks, matrix) if symmetric and not kept else stacks)
     numbers, cliques, ties = folding.numbers(matrix.size), {}, {}
     for stack in folding.stacks:
         cliques[stack.start], ties[stack.start] = _Cliques.of(stack, matrix, numbers, budget, symmetric)

@@ -114,7 +114,7 @@ def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Read
     # Beside a variable that runs off, any residual looks small.
     settled = guessing | (size < _RUNNING_OFF * path.size)
     # So far out the driver could take a violated constraint for one that is met.
-    stacks = bool(equations.model.stacks)
+    stacks = equations.is_sdp
     remote = (
         (found.primal > (_REMOTE_MATRIX if stacks else _REMOTE) * path.margin)
         & (error > _ALMOST * path.aim)
@@ -153,7 +153,7 @@ def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Read
     best = best._replace(z=jnp.where(broken, equations.origin.x, best.z))
     if stacks:
         best = best._replace(final=jnp.where(live, spent & (path.error <= _NEAR) & (path.spring == 0), path.best.final))
-    if equations.model.conic:
+    if equations.model.conic or (equations.model.stacks and not stacks):
         # s and y miss each other's normals by the root of the gap, unless they are centred.
         off_centre = (_OFF_CENTRE * relative_gap < error) & (error < _OFF_CENTRE * jnp.sqrt(relative_gap))
         due = settled & off_centre & (relative_gap <= path.aim)
@@ -185,7 +185,7 @@ def _proposal(equations: Equations, path: Path, z: Array, slope: Map, found: _Re
         z = jnp.where((path.spring == 0) | (equations.model.sides > 0), z, 0)
     # Steps that are short beside the multipliers would magnify their rounding errors.
     balance = found.dual / jnp.maximum(found.primal, _LEAST_SIZE * path.margin)
-    most = _MOST_BALANCE_OF_MATRICES if equations.model.stacks else _MOST_BALANCE
+    most = _MOST_BALANCE_OF_MATRICES if equations.is_sdp else _MOST_BALANCE
     return path.best._replace(z=z[:size], gamma=gamma, balance=jnp.clip(balance, 1, most))
 
 
