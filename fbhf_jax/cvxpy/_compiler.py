@@ -92,7 +92,7 @@ class Compiler:
                 waiting += ex.operands(item)
                 if is_product(item):
                     products[self._signature(item)] += 1
-                elif class_of(item) is cp.multiply and any(map(_is_mostly_zero, item.args)):
+                elif class_of(item) is cp.multiply and _is_a_matrix_of_a_table(item):
                     products[item.shape] += 1
         few = max(_FEW, min(_MANY, sum(sizes.values()) / _GRAIN))
         return len(sizes) <= few and max(products.values(), default=0) <= _FEW_PRODUCTS
@@ -221,11 +221,13 @@ class Compiler:
         return self._node(lambda entries: entries.reshape(shape), [entries], shape)
 
 
-def _is_mostly_zero(expr: Expression) -> bool:
-    if not isinstance(expr, cp.Constant) or len(expr.shape) != 2:
-        return False
-    count = expr.value.nnz if sp.issparse(expr.value) else np.count_nonzero(expr.value)
-    return bool(count < _SPARSE_SHARE * expr.size)
+def _is_a_matrix_of_a_table(product: Expression) -> bool:
+    """Whether an entrywise product is of a constant matrix that is mostly 0, or is multiplied by a scalar."""
+    for matrix, other in (product.args, product.args[::-1]):
+        if isinstance(matrix, cp.Constant) and len(matrix.shape) == 2:
+            count = matrix.value.nnz if sp.issparse(matrix.value) else np.count_nonzero(matrix.value)
+            return bool(count < _SPARSE_SHARE * matrix.size or ex.unpromoted(other).size == 1)
+    return False
 
 
 def _is_plain(setting: Any) -> bool:
