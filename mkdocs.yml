@@ -10,6 +10,7 @@ nav:
       - linear-operators.md
       - compilation.md
       - games.md
+      - semidefinite.md
       - cvxpy.md
       - scipy.md
   - Its solution:

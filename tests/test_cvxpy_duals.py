@@ -142,7 +142,7 @@ def test_a_geometric_program_outside_jit_and_its_warm_start():
 
 
 def test_the_forces_on_the_bounds_are_computed_only_for_their_dual_values(monkeypatch):
-    monkeypatch.delattr(Program, "_force_on_box")
+    monkeypatch.delattr(Program, "_force")
     layer = Layer(SMALL, [t, c, floor], [x, BUDGET])
     assert jax.eval_shape(lambda c: layer(1.0, c, 0.0, **OPTIONS), np.zeros(3))[1].shape == ()
 

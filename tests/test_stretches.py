@@ -45,7 +45,7 @@ def compiled(monkeypatch):
 
 
 def test_each_piece_is_compiled_once_when_needed_and_off_the_clock(compiled, monkeypatch):
-    monkeypatch.setattr(stretches, "is_small", lambda problem: False)
+    monkeypatch.setattr(stretches, "may_come_first", lambda problem: False)
     made, make = [], stretches.proposer_for
     monkeypatch.setattr(stretches, "proposer_for", lambda *given: made.append(given) or make(*given))
     easy = isotonic(-FALLING, time_limit=1000)

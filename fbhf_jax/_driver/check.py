@@ -26,7 +26,7 @@ _RECORD, _LATE_RECORD = 0.9, 0.5  # of the best residual, for a new one to be pr
 _NOISE = 30  # the factor within which rounding errors explain a residual
 _PATIENCE = 1.5  # times the steps that the best residual took
 _RESTING, _STAGNANT, _STUCK = 50, 100, 400  # further steps without progress
-_AFTER_NEWTON = 40, 1000  # and those after a final proposal, near a solution and far from one
+_ASTRAY = 1000  # and those after a final proposal that has not led near a solution
 _ROUNDING_UNITS = 100  # that count as no move, or as no size
 
 
@@ -42,7 +42,7 @@ class Report(Struct):
     best: Array  # the lowest residual so far
     best_iteration: Array
     best_is_noise: Array  # whether rounding errors explain it
-    exhausted: Array  # whether a proposal was final. The best point is then kept, and not the last
+    grace: Array  # the `patience` of a final proposal, or 0. After one, the best point is kept and not the last
     headroom: Array  # the factor by which the primal steps could shorten before rounding held the residual up
     diagnosed: Array  # the lowest residual up to the last diagnosis, and at most 1
     recheck: Array  # whether the point should be checked again, with a diagnosis, before any further step
@@ -67,7 +67,7 @@ class Report(Struct):
             unknown,
             jnp.int32(0),
             no,
-            no,
+            jnp.int32(0),
             unknown,
             one,
             no,
@@ -76,6 +76,10 @@ class Report(Struct):
             no,
             proposed,
         )
+
+    @property
+    def exhausted(self) -> Array:
+        return self.grace > 0
 
     @property
     def is_done_with_newton(self) -> Array:
@@ -147,7 +151,8 @@ def _conclude(
     # Steps taken on noise can lead away from the solution again, so such a solve is not given long.
     resting = report.best_is_noise & (k >= report.best_iteration + options.leniency * _RESTING)
     stagnant = fresh & (k >= report.patience + options.leniency * _STAGNANT)
-    worn = report.exhausted & (k >= report.best_iteration + jnp.where(report.is_done_with_newton, *_AFTER_NEWTON))
+    grace = jnp.where(report.is_done_with_newton, report.grace, _ASTRAY)
+    worn = report.exhausted & (k >= report.best_iteration + grace)
     # Only a solve that has done its best gets the full allowance for rounding. Its point is then checked again.
     done_its_best = resting | worn | (stagnant & (at_noise | frozen | (point.extent <= _ROUNDING_UNITS * eps)))
     easing = done_its_best & (point.peaks.eased == 0) & point.finite & live

@@ -148,7 +148,7 @@ def propose(
     factorizations = carry.factorizations + proposal.factorizations
     received = carry._replace(progress=progress, proposed=done, evidence=far, factorizations=factorizations)
     received = received._replace(
-        report=carry.report._replace(peaks=peaks, exhausted=carry.report.exhausted | proposal.final),
+        report=carry.report._replace(peaks=peaks, grace=jnp.maximum(carry.report.grace, proposal.patience)),
         resumable=proposal.resumable if steps is None else proposal.resumable & (steps != AT_ONCE),
     )
     return select(done, received._replace(task=jnp.int32(Task.STEPS)), carry), path

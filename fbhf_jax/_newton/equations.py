@@ -101,10 +101,8 @@ class Equations:
         self.spring: Array | int = 0
         self.tilt: Array | int = 0
         if spring is not None and self.eliminated:
-            primal = jnp.asarray(model.sides > 0)
-            self.tilt = when(
-                spring != 0, lambda: primal * operator(problem, model, primal * self.start), 0 * self.start
-            )
+            own, none = jnp.asarray(model.sides > 0), jnp.zeros_like(self.start)
+            self.tilt = when(spring != 0, lambda: own * operator(problem, model, own * self.start), none)
         elif spring is not None:
             # Beside one on the multipliers, the variable has one of the usual strength, so that it cannot run off.
             usual = jnp.asarray(epsilon(origin.z) ** HUGE, origin.z.dtype)

@@ -7,7 +7,8 @@ A problem without a solution usually shows that by running off. Curved constrain
 singular, can stall the path first. A second path then leads to one step of the proximal point method, with a huge step
 size for the multipliers. That problem always has a solution, which lies far along the direction in which the iterates
 run off (Pazy, 1971): the evidence that `certificates` needs. If it shows the constraints to be met, and the variable
-was growing, a third path has the huge step for the variable.
+was growing, a third path has the huge step for the variable. With eliminated cones, the only further path is one to a
+feasible point.
 """
 
 import functools
@@ -19,7 +20,8 @@ from jax import Array
 
 from fbhf_jax._linalg.vectors import epsilon, largest
 from fbhf_jax._newton.equations import HUGE, Equations
-from fbhf_jax._newton.path import FAR, GUESSES, Path, iterate
+from fbhf_jax._newton.iteration import iterate
+from fbhf_jax._newton.path import FAR, GUESSES, Path
 from fbhf_jax._newton.proposer import Equation, Origin, Proposal, Proposer
 from fbhf_jax._newton.start import cold_start, first_guess
 from fbhf_jax._newton.system import System, model_of

@@ -98,6 +98,11 @@ class Model:
     def stacks(self) -> list[Semidefinite]:
         return [cone for cone, _ in self.curved if isinstance(cone, Semidefinite)]
 
+    @property
+    def large(self) -> bool:
+        """Whether a projection on some semidefinite cone is costly."""
+        return any(cone.large for cone in self.stacks)
+
     def _is_variable(self, at: Place) -> bool:
         return at.nodes.stop <= self.places[0].nodes.stop
 

@@ -1,28 +1,21 @@
-"""One iteration of the interior-point method: measure the point, and step on unless the driver should see it.
-
-z stays inside the cones, so the user's functions are only used within their domain. From a warm start the method first
-guesses which bounds hold, and takes Newton's steps with those nodes fixed: the primal-dual active-set method
-(Hintermüller, Ito and Kunisch, 2002). If that does not end the solve, the path begins.
-"""
+"""The state of the interior-point method: what is measured at each point, which is the best, and when a path ends."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from fbhf_jax._linalg.vectors import between, epsilon, largest, noise_like, tally
-from fbhf_jax._newton import embedding
 from fbhf_jax._newton.cones import over_all
-from fbhf_jax._newton.embedding import Aim, Iterate
+from fbhf_jax._newton.embedding import Iterate
 from fbhf_jax._newton.equations import Equations, Map
 from fbhf_jax._newton.proposer import Origin, Proposal
-from fbhf_jax._xla.control import in_any_member, select
+from fbhf_jax._xla.control import select
 
 FAR, _HORIZON = 0.5, 0.9  # powers of one over the rounding unit: the growth that the driver first sees, and the most
 _MOST_STEPS, _CARELESS = 200, 20  # in all, and before the linear systems are refined
 _PATIENCE = 40  # steps that gain nothing, after which a path ends
-_STUCK, _SHORT = 8, 1e-2  # a step counts so many times if it is this short, or if the gap is as good as 0
+_STUCK = 8  # a step counts so many times if it is short, or if the gap is as good as 0
 _FLOOR = 1e-3  # of the start's margin: the size of a solution that is 0
 _RUNNING_OFF = 3  # the factor by which a point grows in one step
 _GROWN, _REMOTE = 300, 1e4  # times the margin: a variable that may have run off, and one that is likely to have
@@ -30,9 +23,8 @@ _REMOTE_MATRIX = 1e6  # the latter with semidefinite cones, whose solutions are 
 _ALMOST = 100  # times the aim: an error which shows that it has not
 _SLOW = 0.3  # the share of the error that a slow step leaves
 _PER_GAP = 100  # the usual error of a centred point with large matrices, in units of the relative gap
+_LAST_STEPS = 200, 40  # the `patience` of a proposal for an SDP, with small matrices and with large ones
 _NEAR = 1e-4  # an error that shows the problem to have a solution
-# The error below which τ stops falling on a nonlinear problem. A step with a small τ overshoots in curved terms.
-_HOMOGENEOUS = 0.3
 _OFF_CENTRE = 10  # an error between so many times the relative gap, and its root, is blamed on the centring
 GUESSES, _TRUSTED, _GAIN_OF_A_GUESS = 8, 2, 3  # at most; that are taken in any case; and what later ones must gain
 _MOST_BALANCE = 1e3  # the factor by which a proposal may lengthen the dual steps
@@ -67,29 +59,23 @@ class Path(NamedTuple):
     going: Array
 
 
-class _Reading(NamedTuple):
+class Reading(NamedTuple):
     """What is measured at a point, in the scaled variables."""
 
     error: Array  # of z = J(z − Γ·Bz), beside `primal`. The multipliers may be huge, and must not excuse it
     primal: Array  # the size of the nodes of side +1
     dual: Array
     gap: Array  # κ included
+    relative_gap: Array  # for each degree, over the square of `primal`
+
+    @property
+    def size(self) -> Array:
+        return jnp.maximum(self.primal, self.dual)
 
 
-def iterate(equations: Equations, path: Path) -> Path:
-    guessing = path.guesses > 0
-    z = jnp.where(guessing, jnp.clip(path.guess, *equations.box), path.at.z)
-    F, slope = equations.linearised(z)
-    found = _read(equations, path, z, F)
-    path = _record(equations, path, z, slope, found)
-    # Once the guesses have failed, the path's own point has yet to be measured.
-    moves = path.going & (guessing == (path.guesses > 0))
-    return jax.lax.cond(in_any_member(moves), lambda: _step(equations, path, z, F, slope, found, moves), lambda: path)
-
-
-def _read(equations: Equations, path: Path, z: Array, F: Array) -> _Reading:
+def read(equations: Equations, path: Path, z: Array, F: Array) -> Reading:
     problem, steps, size = equations.problem, equations.origin.steps, equations.origin.z.size
-    own, scale, large = z[:size], equations.scale, any(cone.large for cone in equations.model.stacks)
+    own, scale, large = z[:size], equations.scale, equations.model.large
     if large:
         # A projection would cost half a step. Near the path, the gap shows what this residual leaves out.
         residual = jnp.abs(F - equations.adjoint([pair.y for pair in path.at.pairs])) * scale * equations.free
@@ -100,67 +86,52 @@ def _read(equations: Equations, path: Path, z: Array, F: Array) -> _Reading:
     residual, primal, dual = tally(maxima=[jnp.pad(residual, (0, z.size - residual.size)), *sizes])
     gap, floor = over_all(residual, [pair.s * pair.y for pair in path.at.pairs])[0], _FLOOR * path.margin
     gap, primal, dual = gap + path.at.kappa, primal + floor, dual + floor
+    mean = gap / (equations.degree + 1)
     if large:
-        residual = jnp.maximum(residual, _PER_GAP * gap / (equations.degree + 1) / jnp.minimum(primal, dual))
+        residual = jnp.maximum(residual, _PER_GAP * mean / jnp.minimum(primal, dual))
     # Nor does a variable that has run off excuse it.
-    return _Reading(residual / jnp.minimum(primal, _GROWN * path.margin), primal, dual, gap)
+    return Reading(residual / jnp.minimum(primal, _GROWN * path.margin), primal, dual, gap, mean / primal**2)
 
 
-def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Reading) -> Path:
+def record(equations: Equations, path: Path, z: Array, slope: Map, found: Reading) -> Path:
     """Keep the point if it is the best so far, and decide whether to go on."""
-    eps, guessing, live, error = epsilon(z), path.guesses > 0, path.going, found.error
-    size, relative_gap = jnp.maximum(found.primal, found.dual), found.gap / (equations.degree + 1) / found.primal**2
+    guessing, live, error, size, plain = path.guesses > 0, path.going, found.error, found.size, path.spring == 0
     sound = jnp.isfinite(error + size + found.gap)
     # Beside a variable that runs off, any residual looks small.
     settled = guessing | (size < _RUNNING_OFF * path.size)
     # So far out the driver could take a violated constraint for one that is met.
-    stacks = equations.is_sdp
-    remote = (
-        (found.primal > (_REMOTE_MATRIX if stacks else _REMOTE) * path.margin)
-        & (error > _ALMOST * path.aim)
-        & (path.spring == 0)
-    )
+    distance = (_REMOTE_MATRIX if equations.is_sdp else _REMOTE) * path.margin
+    remote = (found.primal > distance) & (error > _ALMOST * path.aim) & plain
     better = live & sound & settled & ~remote & (error < path.error)
     # Without an interior the error falls slowly, and the usual reserve would cost many steps.
-    aim = path.aim * jnp.where(error > _SLOW * path.error, _ALMOST, 1) if stacks else path.aim
+    aim = path.aim * jnp.where(error > _SLOW * path.error, _ALMOST, 1) if equations.is_sdp else path.aim
     arrived, ran_off = better & (error <= aim), ~guessing & (size >= path.far)
 
-    gains, stuck = settled & (error < 0.9 * path.mark), path.short | (settled & (relative_gap < 0.01 * path.aim))
-    if stacks:
-        # Once the matrices are as badly conditioned as they can be, the path only creeps.
-        near = settled & (path.error <= _NEAR)
-        gains, stuck = gains & (~near | (error < path.mark / 2)), stuck | near
-    idle = jnp.where(guessing | gains, 0, path.idle + jnp.where(stuck, _STUCK, 1))
-    failed = ~sound | (idle >= _PATIENCE) | (path.steps >= _MOST_STEPS) | (size * eps**_HORIZON > path.margin)
-    # A matrix that is not definite, or a term that is not finite, is for the steps to look into, from where they were.
-    broken, limited = live & ~sound & ~guessing & (path.error > _NEAR), path.steps >= equations.origin.limit
+    gains, idle = _progress(equations, path, found, settled)
+    failed = ~sound | (idle >= _PATIENCE) | (path.steps >= _MOST_STEPS) | (size * epsilon(z) ** _HORIZON > path.margin)
+    limited = path.steps >= equations.origin.limit
     failed = (failed | limited) & ~guessing
-    escaped, feasible = found.primal > _GROWN * path.margin, found.dual < 2 * _FLOOR * path.margin
     lost = failed & (remote | (path.error > _NEAR)) & ~limited & (sound | (path.steps > _CARELESS))
-    wanted = jnp.int32(lost & escaped) if equations.eliminated else jnp.int32(lost) * (1 + jnp.int32(escaped))
-    springs = jnp.where(live & (path.spring == 0), wanted, path.springs)
-    spent = failed | (arrived & ((path.spring != 0) | (error == 0)))
-    springs = jnp.where(live & spent & (path.spring < 0) & ~feasible, 0, springs)
+    spent = failed | (arrived & (~plain | (error == 0)))
+    springs = _springs(equations, path, found, lost, spent)
 
-    hopeful = sound & ((path.guesses > GUESSES - _TRUSTED) | (_GAIN_OF_A_GUESS * error < path.error))
-    best = select(better & (path.spring >= 0), _proposal(equations, path, z, slope, found), path.best)._replace(
-        far=jnp.where(
-            live & sound & ((path.spring == 0) | (not equations.eliminated)), z[: path.best.z.size], path.best.far
-        ),
-        evaluations=path.best.evaluations + live * equations.problem.cost(),
-        resumable=jnp.where(live, ~spent | (springs > 0), path.best.resumable),
+    best = select(better & (path.spring >= 0), _proposal(equations, path, z, slope, found), path.best)
+    # A matrix that is not definite, or a term that is not finite, is for the steps to look into, from where they were.
+    broken, leads = live & ~sound & ~guessing & (path.error > _NEAR), plain | (not equations.eliminated)
+    best = best._replace(
+        z=jnp.where(broken, equations.origin.x, best.z),
+        far=jnp.where(live & sound & leads, z[: best.z.size], best.far),
+        evaluations=best.evaluations + live * equations.problem.cost(),
+        resumable=jnp.where(live, ~spent | (springs > 0), best.resumable),
     )
-    best = best._replace(z=jnp.where(broken, equations.origin.x, best.z))
-    if stacks:
-        best = best._replace(final=jnp.where(live, spent & (path.error <= _NEAR) & (path.spring == 0), path.best.final))
-    if equations.model.conic or (equations.model.stacks and not stacks):
-        # s and y miss each other's normals by the root of the gap, unless they are centred.
-        off_centre = (_OFF_CENTRE * relative_gap < error) & (error < _OFF_CENTRE * jnp.sqrt(relative_gap))
-        due = settled & off_centre & (relative_gap <= path.aim)
-        path = path._replace(centring=due & (~path.centring | (error < path.error / 2)))
+    if equations.is_sdp:
+        patience = jnp.int32(_LAST_STEPS[equations.model.large]) * (spent & (path.error <= _NEAR) & plain)
+        best = best._replace(patience=jnp.where(live, patience, best.patience))
+    hopeful = sound & ((path.guesses > GUESSES - _TRUSTED) | (_GAIN_OF_A_GUESS * error < path.error))
     return path._replace(
         guesses=jnp.where(live & ~arrived, hopeful * jnp.maximum(path.guesses - 1, 0), path.guesses),
         careful=path.careful | (idle >= _STUCK) | (path.steps >= _CARELESS),
+        centring=_needs_centring(equations, path, found, settled),
         best=best,
         error=jnp.where(better, error, path.error),
         mark=jnp.where(live & gains & ~guessing, error, path.mark),
@@ -172,7 +143,35 @@ def _record(equations: Equations, path: Path, z: Array, slope: Map, found: _Read
     )
 
 
-def _proposal(equations: Equations, path: Path, z: Array, slope: Map, found: _Reading) -> Proposal:
+def _progress(equations: Equations, path: Path, found: Reading, settled: Array) -> tuple[Array, Array]:
+    """Whether the last step gained, and the new count of idle ones."""
+    gains = settled & (found.error < 0.9 * path.mark)
+    stuck = path.short | (settled & (found.relative_gap < 0.01 * path.aim))
+    if equations.is_sdp:
+        # Once the matrices are as badly conditioned as they can be, the path only creeps.
+        near = settled & (path.error <= _NEAR)
+        gains, stuck = gains & (~near | (found.error < path.mark / 2)), stuck | near
+    return gains, jnp.where((path.guesses > 0) | gains, 0, path.idle + jnp.where(stuck, _STUCK, 1))
+
+
+def _springs(equations: Equations, path: Path, found: Reading, lost: Array, spent: Array) -> Array:
+    """How many paths with a spring are to follow. This one is `lost` if it has ended far from a solution."""
+    escaped, feasible = found.primal > _GROWN * path.margin, found.dual < 2 * _FLOOR * path.margin
+    wanted = jnp.int32(lost) * (jnp.int32(escaped) + (0 if equations.eliminated else 1))
+    springs = jnp.where(path.going & (path.spring == 0), wanted, path.springs)
+    return jnp.where(path.going & spent & (path.spring < 0) & ~feasible, 0, springs)
+
+
+def _needs_centring(equations: Equations, path: Path, found: Reading, settled: Array) -> Array:
+    """s and y miss each other's normals by the root of the gap, unless they are centred. An SDP's always are."""
+    if not (equations.model.conic or (equations.model.stacks and not equations.is_sdp)):
+        return path.centring
+    error, gap = found.error, found.relative_gap
+    off_centre = (_OFF_CENTRE * gap < error) & (error < _OFF_CENTRE * jnp.sqrt(gap))
+    return settled & off_centre & (gap <= path.aim) & (~path.centring | (error < path.error / 2))
+
+
+def _proposal(equations: Equations, path: Path, z: Array, slope: Map, found: Reading) -> Proposal:
     """The point, with step sizes that suit it."""
     gamma, size = equations.origin.gamma, equations.origin.z.size
     if not equations.system.constant:
@@ -187,27 +186,3 @@ def _proposal(equations: Equations, path: Path, z: Array, slope: Map, found: _Re
     balance = found.dual / jnp.maximum(found.primal, _LEAST_SIZE * path.margin)
     most = _MOST_BALANCE_OF_MATRICES if equations.is_sdp else _MOST_BALANCE
     return path.best._replace(z=z[:size], gamma=gamma, balance=jnp.clip(balance, 1, most))
-
-
-def _step(equations: Equations, path: Path, z: Array, F: Array, slope: Map, found: _Reading, moves: Array) -> Path:
-    at, guessing, (lower, upper) = path.at, path.guesses > 0, equations.box
-    scalings, free = equations.scalings(at.pairs), equations.free
-    if not equations.model.curved:
-        held = (path.guess != z) | ((z == lower) & (F >= 0)) | ((z == upper) & (F <= 0))
-        scalings, free = [~guessing * W for W in scalings], free & ~(guessing & held)
-    # The side that grows must be free to go far.
-    relief = jnp.minimum(1, jnp.where(equations.model.sides > 0, found.dual / found.primal, found.primal / found.dual))
-    newton = equations.newton(z, slope, scalings, free, relief)
-    mu, falls = ~guessing * found.gap / (equations.degree + 1), equations.system.constant | (path.error > _HOMOGENEOUS)
-    aim = Aim(guessing | path.centring, mu, falls, (path.careful | guessing) & moves)
-    way = embedding.direction(equations, newton, at, scalings, F, slope, found.gap, aim)
-    alpha, trials, along = embedding.step_length(equations, at, way), jnp.int32(0), moves & ~guessing
-    if not equations.system.constant:
-        alpha, trials = embedding.backtrack(equations, newton.weight, at, way, F, slope, found.gap, along * alpha)
-    best = path.best._replace(
-        evaluations=path.best.evaluations + trials * equations.problem.cost(),
-        factorizations=path.best.factorizations + moves,
-    )
-    new, short = embedding.moved(equations, at, way, alpha)[0], ~(alpha >= _SHORT) | way.missed
-    path = select(along, path._replace(at=new, steps=path.steps + 1, short=short), path)
-    return path._replace(best=best, guess=jnp.where(moves, z + way.d, path.guess))

@@ -171,7 +171,7 @@ class _Outlook(NamedTuple):
     def of(cls, problem: Inclusion) -> "_Outlook":
         def look(problem: Inclusion, z: Array) -> _Outlook:
             model = model_of(problem, z, z, z)
-            matrices = sum(cone.nanoseconds for cone in model.stacks), any(cone.large for cone in model.stacks)
+            matrices = sum(cone.nanoseconds for cone in model.stacks), model.large
             return cls(model.size, int(np.sum(model.sides < 0)), bool(model.curved), Condensed.suits(model), *matrices)
 
         return _while_tracing(look, problem)

@@ -46,7 +46,9 @@ class Proposal(NamedTuple):
     evaluations: Array  # of B1, B2 and B3
     factorizations: Array
     resumable: Array  # whether the proposer can do better at once, should the point be refused
-    final: Array  # whether rounding has ended it near a solution, on a problem where steps seldom get further
+    # 0, unless the point is final: rounding stops the proposer near a solution, and steps seldom get further. The solve
+    # then ends once so many of them have not halved its residual.
+    patience: Array
 
     @classmethod
     def blank(cls, problem: Inclusion, origin: Origin) -> "Proposal":
@@ -59,7 +61,7 @@ class Proposal(NamedTuple):
             0 * problem.cost(),
             jnp.int32(0),
             jnp.bool_(False),
-            jnp.bool_(False),
+            jnp.int32(0),
         )
 
 
