@@ -22,7 +22,9 @@ Map = Callable[[Array], Array]
 
 # The proximal term of the factorisation is this power of the rounding unit. Pivots in any order need about its root.
 _PROXIMAL = 0.575
-HUGE = 0.65  # the step size of a side with a spring is the usual one over this power of the rounding unit
+# The step size of a side with a spring is the usual one over this power of the rounding unit: for the multipliers,
+# beside which a small violation must leave the objective negligible, and for the variable.
+HUGE = 0.85, 0.65
 _NEIGHBOURS = 0.4  # the further power for the neighbours of an eliminated cone, whose pivots are safe without it
 _GAIN = 0.5  # the share of a residual that a refinement must remove, for another to follow
 _REFINED = 1e-5  # the share of the proximal term that refinement leaves in
@@ -105,7 +107,7 @@ class Equations:
             self.tilt = when(spring != 0, lambda: own * operator(problem, model, own * self.start), none)
         elif spring is not None:
             # Beside one on the multipliers, the variable has one of the usual strength, so that it cannot run off.
-            usual = jnp.asarray(epsilon(origin.z) ** HUGE, origin.z.dtype)
+            usual = jnp.asarray(epsilon(origin.z) ** HUGE[0], origin.z.dtype)
             strength = jnp.where(model.sides == spring, 1, (spring < 0) * usual)
             self.spring = jnp.where(between(0, origin.z.size, model.size), strength / self.scale**2, 0)
 

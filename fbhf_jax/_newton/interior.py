@@ -85,7 +85,7 @@ class PathFollowing(Proposer):
         aside, eps = origin.resumes & path.spent, epsilon(origin.z)
         side = aside * jnp.where((path.spring == 0) & (not self.system.eliminated), jnp.int32(-1), jnp.int32(1))
         if not self.system.eliminated:
-            factor = eps ** (HUGE * side.astype(origin.z.dtype))
+            factor = eps ** (jnp.where(side < 0, *HUGE) * side).astype(origin.z.dtype)
             origin = origin._replace(steps=origin.steps * jnp.where(problem.is_primal, 1 / factor, factor))
         begin, ran_off = functools.partial(self.begin, problem, origin), path.size >= path.far
         fresh = when(aside | ~origin.resumes, begin, path) if self.costly else begin()
