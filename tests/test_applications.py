@@ -95,6 +95,7 @@ def rebalance(returns, covariance, held):
     )
 
 
+@pytest.mark.long
 def test_portfolio_with_transaction_costs_and_a_risk_cap():
     solve = jax.jit(rebalance)
     for seed in SEEDS:
@@ -232,6 +233,7 @@ def geometric_program(A0, b0, A, b):
     )
 
 
+@pytest.mark.long
 def test_geometric_program():
     solve = jax.jit(geometric_program)
     for seed in SEEDS:
@@ -308,6 +310,7 @@ def play(payoff):
     )
 
 
+@pytest.mark.long
 def test_matrix_game():
     solve = jax.jit(play)
     for seed in SEEDS:
@@ -325,6 +328,7 @@ def test_matrix_game():
         assert_close(second, replies.dual_value)
 
 
+@pytest.mark.long
 def test_a_rendezvous_in_metres_is_solved_in_float32():
     """Positions of 1,000 m put rounding errors right at the tolerance, where further steps only wander."""
     rate, steps, weights = 0.0011, 30, np.array([1e-3, 1e-3, 10, 10])

@@ -30,6 +30,7 @@ def test_shrinkage_under_jit_vmap_and_grad():
     assert_allclose(gradients, slopes.conj(), atol=1e-5)
 
 
+@pytest.mark.long
 def test_an_image_from_undersampled_fourier_data_with_total_variation():
     n, weight, rng = 8, 0.05, np.random.default_rng(0)
     image = np.zeros((n, n), complex)
@@ -58,6 +59,7 @@ def test_an_image_from_undersampled_fourier_data_with_total_variation():
     assert jax.eval_shape(lambda earlier: reconstruct(warm_start=earlier), solution).u[1].dtype == complex
 
 
+@pytest.mark.long
 def test_real_and_complex_parts_with_warm_starts_and_certificates():
     def solve(b, earlier):
         return fbhf.minimize(

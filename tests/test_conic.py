@@ -95,6 +95,7 @@ def cheap_density(entropy):
     )
 
 
+@pytest.mark.long
 def test_mixed_cones_agree_with_clarabel():
     solution, p = cheap_density(-0.2), cp.Variable(N)
     limits = [cp.sum(cp.entr(p)) >= -0.2 * N, p.sum() == N, p[30 * TOEPLITZ] >> 0]
@@ -103,6 +104,7 @@ def test_mixed_cones_agree_with_clarabel():
     assert_allclose(solution.objective, problem.solve("CLARABEL"), rtol=1e-6)
 
 
+@pytest.mark.long
 def test_far_more_entropy_than_the_uniform_density_has_is_infeasible():
     with pytest.warns(fbhf.ConvergenceWarning, match="INFEASIBLE"):
         assert cheap_density(0.5).factorizations > 0

@@ -30,6 +30,7 @@ def test_a_sample_of_cvxpys_atoms():
         test()
 
 
+@pytest.mark.long
 def test_a_random_model_has_clarabels_value_and_duals_that_prove_it():
     status, error = random_models.judge(random_models.draw(seed=54))
     assert status == cp.OPTIMAL and error < random_models.ACCURACY
@@ -121,6 +122,7 @@ def test_a_wrong_translation_is_an_error_and_the_variables_keep_their_values(pro
     assert (x.value == point).all() and problem.value == pytest.approx(5) and problem.objective is objective
 
 
+@pytest.mark.long
 def test_attributes_and_complex_variables():
     rng = np.random.default_rng(0)
     real = [{"nonpos": True}, {"bounds": [-0.1, 0.2]}, {"diag": True}, {"symmetric": True, "nonneg": True}]
@@ -146,6 +148,7 @@ def test_attributes_and_complex_variables():
         np.testing.assert_allclose(dense(ours), dense(theirs), atol=1e-3)
 
 
+@pytest.mark.long
 def test_a_geometric_program():
     box, area, power = cp.Variable(3, pos=True), cp.Parameter(pos=True, value=6.0), cp.Parameter(value=1.0)
     walls = 2 * (box[0] * box[1] + box[1] * box[2] + box[0] * box[2]) <= area

@@ -131,6 +131,7 @@ def test_a_batch_has_the_gradient_of_the_closed_form_and_a_failed_member_stays_o
     assert np.isnan(pull_back(weights)[0])
 
 
+@pytest.mark.long
 def test_a_geometric_program_outside_jit_and_its_warm_start():
     """The dual value is the slope of log(t² + 3) in log t."""
     z = cp.Variable(pos=True)

@@ -60,6 +60,7 @@ def test_a_batch_and_its_derivatives_in_both_modes_under_jit():
     assert np.isnan(variables[1][:, 2]).all()
 
 
+@pytest.mark.long
 def test_the_solution_has_the_problems_value_and_can_warm_start():
     solution = LAYER.solve(*DATA, **OPTIONS)
     A.value, b.value, weight.value = DATA
@@ -132,6 +133,7 @@ def test_crossed_bounds_warn():
     assert not layer(0.3 - 0.1 - 0.2)[0].any()
 
 
+@pytest.mark.long
 def test_an_infeasible_layer_warns_in_the_terms_of_its_model():
     layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x)), [x >= 0, cp.sum(x) <= total]), [total], [x])
     with pytest.warns(fbhf.ConvergenceWarning, match="INFEASIBLE.*for these parameters") as caught:

@@ -69,6 +69,7 @@ def fit(b, method=MATRIX_FREE, **options):
     return fbhf.minimize(x0, f=prox.NonNegative(), h=lambda x: jnp.sum((matrix @ x - b) ** 2), method=method, **options)
 
 
+@pytest.mark.long
 def test_the_stiffness_pays_and_can_be_turned_off():
     stiff, diagonal = fit(B), fit(B, DIAGONAL)
     assert_allclose([stiff.x, diagonal.x], [nnls(A, B)[0]] * 2, atol=1e-3)
@@ -105,6 +106,7 @@ def test_the_host_of_an_accelerator_reads_three_predicates_in_a_step_that_deflat
         assert_allclose(compiled(matrix).x, nnls(matrix, B)[0], atol=1e-3)
 
 
+@pytest.mark.long
 def test_float32_and_its_derivative():
     """On the free entries, the solution is that of plain least squares."""
     expected, free = (x := nnls(A, B)[0]), x > 0
@@ -113,6 +115,7 @@ def test_float32_and_its_derivative():
     assert_allclose(gradient, np.linalg.pinv(A[:, free]).sum(axis=0), atol=1e-4)
 
 
+@pytest.mark.long
 def test_stiff_directions_in_a_coupling_and_in_a_constraint():
     limit, x = 1.2 * nnls(A, B)[1] ** 2, cp.Variable(128)
     cp.Problem(cp.Minimize(cp.sum(cp.huber(A[::-1] @ x - B)) / 2), [cp.norm(A @ x - B) <= limit**0.5, x >= 0]).solve()
@@ -122,6 +125,7 @@ def test_stiff_directions_in_a_coupling_and_in_a_constraint():
     assert_allclose(solution.x, x.value, atol=1e-3)
 
 
+@pytest.mark.long
 def test_nearly_dependent_features_in_a_tight_box():
     """Few entries are free, so the first metric is too stiff for the resolvent."""
     rng = np.random.default_rng(1)
@@ -136,6 +140,7 @@ def test_nearly_dependent_features_in_a_tight_box():
     assert slope @ solution.x + 2 * np.abs(slope).sum() < 1e-5 * h(solution.x)  # a bound on the objective's error
 
 
+@pytest.mark.long
 def test_a_coupling_of_low_rank_does_not_drive_the_multipliers_away():
     rng = np.random.default_rng(1)
     M, x = rng.standard_normal((512, 5)) @ rng.standard_normal((5, 128)), cp.Variable(128)
@@ -160,6 +165,7 @@ def test_a_first_step_that_is_far_too_long_is_undone_and_repeated():
     assert np.abs(np.minimum(solution.x, jax.grad(h)(solution.x))).max() < 1e-3
 
 
+@pytest.mark.long
 def test_an_unbounded_program_is_recognised_while_its_slacks_grow():
     with pytest.warns(fbhf.ConvergenceWarning, match="UNBOUNDED"):
         cost = A[0] - 0.2

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from helpers import MATRIX_FREE, C, disc, project_on_disc
 from jax.experimental import sparse
 from numpy.testing import assert_allclose, assert_array_equal
@@ -68,6 +69,7 @@ def test_the_hessian_of_a_curved_loss_when_the_tangents_are_constant():
     assert_allclose(jax.jit(jax.hessian(loss))(np.ones(2)), np.diag(6 * C**2 / 16), atol=1e-7)
 
 
+@pytest.mark.long
 def test_failed_members_of_a_batch_are_nan_or_can_be_left_out():
     def losses(cs, radius):
         def one(c):
@@ -125,6 +127,7 @@ def test_the_objective_alone_needs_no_linear_solve():
     assert_allclose(compiled(np.array([1.0, 5])), [-4, 0], atol=1e-7)
 
 
+@pytest.mark.long
 def test_lasso_with_a_sparse_penalty_matrix():
     A, b = rng.standard_normal((12, 6)), 3 * rng.standard_normal(12)
     pattern = np.eye(5, 6) - np.eye(5, 6, 1)
@@ -171,6 +174,7 @@ def test_qcqp_with_its_multipliers():
     check_against_differences(ours, theirs, (R, c, M, np.array([0.1, -0.2])))
 
 
+@pytest.mark.long
 def test_nuclear_norm_at_a_low_rank_solution():
     Y, weights = rng.standard_normal((4, 3)), rng.uniform(0.5, 1.5, (4, 3))
 
@@ -220,6 +224,7 @@ def test_a_large_inclusion_is_differentiated_without_a_matrix():
     check_against_differences(ours, lambda b, weight: np.linalg.solve(S + (1 + weight) * np.eye(n), b), (b, 0.5))
 
 
+@pytest.mark.long
 def test_optax_learns_the_weight_that_a_grid_search_finds():
     data = np.random.default_rng(3)
     A, truth = data.standard_normal((2, 40, 25)), 2.0 * (np.arange(25) < 4)

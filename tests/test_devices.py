@@ -39,6 +39,7 @@ def run_processes(count):
         assert [process.wait(400) for process in processes] == [0] * count
 
 
+@pytest.mark.long
 def test_four_devices():
     run_processes(1)
 

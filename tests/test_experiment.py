@@ -76,6 +76,7 @@ def test_a_realization_depends_only_on_its_seed_and_place():
 
 
 @pytest.mark.parametrize("family", ["normal", "planted"])
+@pytest.mark.long
 def test_rows_agree_with_cvxpy(rows, family):
     instances = [experiment.draw(N, R, family=family, realization=k) for k in range(COUNT)]
     optima, multipliers = zip(*map(reference, instances), strict=True)
@@ -138,6 +139,7 @@ def test_vmap_gives_the_same_rows_and_the_picture_ends_at_them(rows, monkeypatch
     np.testing.assert_array_equal(ends.get_data(), [saved["iterations"], saved["residual"]])
 
 
+@pytest.mark.long
 def test_a_picture_that_cannot_be_written_costs_no_row(rows, monkeypatch, tmp_path, capsys):
     folder = tmp_path / "pictures"
     folder.mkdir()
@@ -162,6 +164,7 @@ def test_values_that_are_not_finite_are_saved_as_null(rows, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.long
 def test_ctrl_c_keeps_finished_rows(tmp_path):
     path = tmp_path / "rows.json"
     flags = [*SIZE, "--methods", "fbhf-published", "adaptive", "--max-iterations", "3", "--json", str(path)]

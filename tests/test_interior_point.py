@@ -88,6 +88,7 @@ def test_a_long_chain_without_a_lower_bound():
     assert np.diff(ray).min() > -1e-6 and ray @ (RAMP - 0.4) > 1
 
 
+@pytest.mark.long
 def test_a_long_chain_that_cannot_close():
     """Each link rises by 0.001 or more, and the ends are at most 1 apart."""
     with pytest.warns(fbhf.ConvergenceWarning, match="INFEASIBLE"):
@@ -117,6 +118,7 @@ def test_the_phase_exports_for_cuda_without_calling_the_host():
     assert "potrf" in module and "lapack" not in module and "callback" not in module
 
 
+@pytest.mark.long
 def test_the_dual_of_a_support_vector_machine_on_raw_features():
     X, labels = load_breast_cancer(return_X_y=True)
     y = 2.0 * labels - 1
@@ -147,6 +149,7 @@ def test_least_fuel_control_agrees_with_clarabel():
     assert_allclose(solution.objective, problem.solve("CLARABEL"), rtol=1e-5)
 
 
+@pytest.mark.long
 def test_a_long_game_with_a_planted_equilibrium():
     n, random = 1500, np.random.default_rng(1)
     x = np.maximum(np.sin(np.arange(n) / 90), 0)

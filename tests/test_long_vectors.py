@@ -77,6 +77,7 @@ def test_runs_reach_the_projection_and_a_warm_start_stays_there():
         assert in_discs(c, method=MATRIX_FREE, max_iterations=27).iterations == 27
 
 
+@pytest.mark.long
 def test_a_batch_of_long_problems_has_true_statuses_and_derivatives():
     def value(radius):
         solution = in_discs(c, radius, method=MATRIX_FREE, max_iterations=3000)

@@ -57,6 +57,7 @@ def test_a_good_warm_start_takes_one_or_two_factorisations_and_a_bad_one_still_s
     assert_allclose(quadratic(other[0], other[1][::-1], other[2], other[3][::-1], warm_start=earlier).x, x, atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_controller_that_rests_at_zero_keeps_its_metric_and_wakes_up():
     def solve(push, earlier=None):
         terms = {"g": prox.NonNegative(), "M": np.eye(2, dtype=np.float32), "h": lambda x: x @ x / 2 - push @ x}
@@ -73,6 +74,7 @@ def test_a_controller_that_rests_at_zero_keeps_its_metric_and_wakes_up():
     assert_allclose(solutions.x, np.maximum(pushes, 0), atol=1e-4)
 
 
+@pytest.mark.long
 def test_a_narrow_miss_in_float32_is_found_as_fast_as_a_solution():
     rng = np.random.default_rng(0)
     G, b, wish = 3 * rng.standard_normal((200, 5, 2)), 4 * rng.random((200, 5)), 2 * rng.standard_normal((200, 2))
@@ -89,6 +91,7 @@ def test_a_narrow_miss_in_float32_is_found_as_fast_as_a_solution():
     assert solutions.factorizations.max() < 30 and solutions.iterations.max() < 10
 
 
+@pytest.mark.long
 def test_linear_programs_end_as_highs_says():
     """Some have neither a feasible point nor a bound on their objective along a ray, and are INFEASIBLE."""
     rng = np.random.default_rng(0)
@@ -113,6 +116,7 @@ def test_linear_programs_end_as_highs_says():
     assert missed.sum() <= 4 and np.all(solutions.status[missed] == Status.ITERATION_LIMIT)
 
 
+@pytest.mark.long
 def test_interior_point_begins_a_large_problem_with_newtons_steps():
     y = np.linspace(1, 0, 3000)
     terms = {"g": prox.NonNegative(), "M": jnp.diff, "h": lambda x: jnp.sum((x - y) ** 2) / 2}

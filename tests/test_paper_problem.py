@@ -71,6 +71,7 @@ def test_iteration_counts_and_float32_at_the_size_of_the_paper():
     assert_allclose(single.objective, solution.objective, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_derivatives_on_both_families():
     """This size takes the matrix-free solve. `lower` follows r, so that multipliers there stay not unique."""
 

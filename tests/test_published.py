@@ -33,7 +33,7 @@ def violation(problem, x):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.long] if k % 3 else []) for k, name in enumerate(PROBLEMS)]
+    "name", [pytest.param(name, marks=[pytest.mark.long] if k % 6 else []) for k, name in enumerate(PROBLEMS)]
 )
 def test_hock_schittkowski_as_published_and_rescaled(name):
     problem = PROBLEMS[name]
@@ -53,6 +53,7 @@ def test_hock_schittkowski_as_published_and_rescaled(name):
         assert violation(problem, x) <= tolerance, case
 
 
+@pytest.mark.long
 def test_five_firm_cournot_market():
     """Murphy, Sherali and Soyster (1982); Harker (1984)."""
 
@@ -69,6 +70,7 @@ def test_five_firm_cournot_market():
     np.testing.assert_allclose(solution.x, [36.932511, 41.818141, 43.706578, 42.659240, 39.178952], rtol=1e-5)
 
 
+@pytest.mark.long
 def test_non_symmetric_map_over_an_ellipsoid():
     """Fukushima (1986)."""
 

@@ -18,6 +18,7 @@ def test_statuses_are_true(shape):
 
 
 @pytest.mark.parametrize("shape", [Shape("psd", 9, smooth="rule"), Shape("orthant", 4, smooth="log")], ids=str)
+@pytest.mark.long
 def test_statuses_are_true_with_matrices_rules_and_zero_weights(shape):
     trials = [trial(seed, shape, seed % 4 != 3) for seed in range(1000, 1016)]
     assert not any(map(is_false, trials))
@@ -30,6 +31,7 @@ def test_a_start_at_a_pole_is_left_by_a_distance_that_suits_the_units(seed):
     assert is_right(trial(seed, Shape("orthant", 4, smooth="log"), True))
 
 
+@pytest.mark.long
 def test_programs_without_an_interior_point_get_no_false_claim():
     """The multipliers run off, and the objective is measured in small units."""
     trials = [trial(seed, Shape("none", 6, "psd", kind="pinched"), True) for seed in (29, 52, 56, 66)]

@@ -82,6 +82,7 @@ def test_spellings_of_one_problem(changes):
     assert_allclose(result.x, ANSWER, atol=1e-5)
 
 
+@pytest.mark.long
 def test_mixed_rows_two_sides_and_a_sparse_matrix():
     def rows(x):  # The root has no slope at the start, and no value at many of the points that test the equality.
         return [x @ x, x[0] + 2 * x[1] - x[4], jnp.sqrt(x[2]), x[0] - x[3], x[1] ** 3]
@@ -202,6 +203,7 @@ def test_bad_arguments_are_named(changes, error, message):
         nearest(**changes)
 
 
+@pytest.mark.long
 def test_float64_in_a_float32_program_that_shares_its_data_with_jit():
     """Last, since it clears JAX's caches."""
     with jax.enable_x64(False):

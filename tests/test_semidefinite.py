@@ -1,5 +1,7 @@
 """Semidefinite programs: the Schur complement against dense algebra, and solves against closed forms and Clarabel."""
 
+import re
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,10 @@ rng = np.random.default_rng(0)
 DENSE, SHARED = rng.standard_normal((9, 64)), rng.standard_normal((3, 4, 4, 12))
 PLACES = rng.integers(900, size=(40, 2))
 NEGATIVE = prox.PSDCone().conjugate()
+
+
+def normal(shape):
+    return np.random.default_rng(1).standard_normal(shape)
 
 
 def symmetric(X):
@@ -75,7 +81,7 @@ def test_the_factorisation_inverts_the_whole_newton_matrix(name):
     def error(problem, system):
         ones = jnp.ones(problem.layout.size)
         equations = Equations(problem, system, Origin.at_solution(ones, ones, ones, jnp.float64(0)))
-        z, d = jnp.asarray(rng.uniform(-0.1, 0.1, (2, equations.model.size)))
+        z, d = jnp.asarray(np.random.default_rng(1).uniform(-0.1, 0.1, (2, equations.model.size)))
         for cone in equations.cones:
             z = cone.push(z, jnp.float64(1))
         scalings = equations.scalings([cone.centred(cone.slack(z), 0.7) for cone in equations.cones])
@@ -87,14 +93,14 @@ def test_the_factorisation_inverts_the_whole_newton_matrix(name):
 
 
 def test_lanczos_bounds_the_lowest_eigenvalue_closely_from_below():
-    matrices = symmetric(rng.standard_normal((6, 80, 80))) * np.array([1, 1, 1, 1, 1, 0])[:, None, None]
+    matrices = symmetric(normal((6, 80, 80))) * np.array([1, 1, 1, 1, 1, 0])[:, None, None]
     found = jax.jit(lambda A: lowest_eigenvalue(lambda v: jnp.matvec(A, v), A[..., 0]))(matrices)
     exact = np.linalg.eigvalsh(matrices)[:, 0]
     assert np.all(found <= exact) and np.all(found >= 1.1 * exact)
 
 
 def test_each_matrix_of_a_stack_is_projected_alone():
-    stack = rng.standard_normal((2, 3, 4, 4))
+    stack = normal((2, 3, 4, 4))
     values, V = np.linalg.eigh(symmetric(stack))
     assert_allclose(prox.PSDCone().prox(stack, 1.0), V * np.maximum(values, 0)[..., None, :] @ V.mT, atol=1e-12)
 
@@ -110,9 +116,16 @@ def projector(C):
     return v[..., None] * v[..., None, :]
 
 
-@pytest.mark.parametrize(("shape", "dtype"), [((2, 4, 4), np.float64), ((60, 60), np.float64), ((5, 5), np.float32)])
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [
+        ((2, 4, 4), np.float64),
+        pytest.param((60, 60), np.float64, marks=pytest.mark.long),
+        pytest.param((5, 5), np.float32, marks=pytest.mark.long),
+    ],
+)
 def test_a_batch_of_matrix_variables_has_the_derivatives_of_eigenvectors(shape, dtype):
-    C, weights = np.random.default_rng(1).standard_normal((2, 3, *shape)).astype(dtype)
+    C, weights = normal((2, 3, *shape)).astype(dtype)
 
     def loss(C, weights):
         solution = lowest_mode(C)
@@ -125,8 +138,9 @@ def test_a_batch_of_matrix_variables_has_the_derivatives_of_eigenvectors(shape, 
     assert_allclose(gradient, jax.grad(lambda C: jnp.sum(weights * projector(C)))(C), atol=10 * accuracy)
 
 
+@pytest.mark.long
 def test_the_smoothed_derivative_is_that_of_the_central_point():
-    C, weights = rng.standard_normal((2, 4, 4))
+    C, weights = normal((2, 4, 4))
 
     def central(C):
         """μ(C − λI)⁻¹, with the λ that makes its trace 1."""
@@ -140,8 +154,17 @@ def test_the_smoothed_derivative_is_that_of_the_central_point():
     assert_allclose(found, jax.jit(jax.grad(lambda C: jnp.sum(weights * central(C))))(C), atol=1e-7)
 
 
+@pytest.mark.long
+def test_large_matrices_and_their_gradient_lower_for_cuda_without_the_host():
+    gradient = jax.jit(jax.grad(lambda C: lowest_mode(C).x[0, 0]))
+    calls = re.findall(
+        r"custom_call @(\w+)", jax.export.export(gradient, platforms=["cuda"])(np.eye(110)).mlir_module()
+    )
+    assert calls and all(call.startswith("cu") for call in calls)
+
+
 def test_a_batch_of_inequalities_is_solved_infeasible_and_unbounded():
-    A = symmetric(rng.standard_normal((3, 4, 4)))
+    A = symmetric(normal((3, 4, 4)))
 
     def highest(cost, limit):
         """The least t for which each tI − A is semidefinite, or the most."""
@@ -158,7 +181,7 @@ def test_a_batch_of_inequalities_is_solved_infeasible_and_unbounded():
 
 def test_a_loop_of_inequalities_becomes_one_stack_for_each_order_with_the_duals_of_clarabel():
     P, eye = cp.Variable((3, 3), symmetric=True), np.eye(3)
-    systems = np.triu(rng.standard_normal((3, 3)), 1) - eye + 0.1 * rng.standard_normal((8, 3, 3))
+    systems = np.triu(normal((3, 3)), 1) - eye + 0.1 * normal((8, 3, 3))
     X = cp.Variable((2, 2), symmetric=True)
     rules = [P >> eye, *(A.T @ P + P @ A << -eye for A in systems), P[:2, :2] >> 2 * eye[:2, :2], X >> 0, X[0, 1] == 1]
     problem = cp.Problem(cp.Minimize(cp.trace(P) + cp.trace(X) + X[0, 0]), rules)
@@ -180,7 +203,7 @@ def test_without_an_interior_the_solve_ends_soon_and_near_the_optimum():
 
 
 def test_past_its_budget_a_semidefinite_program_takes_steps_and_says_so():
-    C = rng.standard_normal((12, 12))
+    C = normal((12, 12))
     terms = {"f": prox.PSDCone(), "h": lambda X: jnp.sum(C * X), "g": prox.Equal(1.0), "M": jnp.diag}
     with pytest.warns(fbhf.ConvergenceWarning, match="matrix-free"):
         solution = fbhf.minimize(0 * C, **terms, method=fbhf.Adaptive(newton_size=5), tol=0.0, max_iterations=400)

@@ -88,6 +88,7 @@ def test_groups_of_very_different_scales_get_their_own_steps():
     assert_allclose(solution.x, shrunk, atol=1e-5)
 
 
+@pytest.mark.long
 def test_the_metric_does_not_run_away_on_an_image():
     """From a start whose entries differ widely, 250 steps bring the objective close to a dual bound."""
     data = deblurring.draw(48, seed=100)

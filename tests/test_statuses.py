@@ -277,6 +277,7 @@ def test_float32():
     assert status(solution) == Status.STALLED and solution.iterations < 1000
 
 
+@pytest.mark.long
 def test_float32_data_stays_float32_with_x64_on():
     solution = project_on_disc(C.astype(np.float32), g=prox.L1(np.float64(0.1)), M=np.eye(2))
     assert solution.success

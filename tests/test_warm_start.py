@@ -19,6 +19,7 @@ def lasso(weight, **options):
     return fbhf.minimize(np.zeros(100), f=prox.L1(weight), **terms, method=MATRIX_FREE, **options)
 
 
+@pytest.mark.long
 def test_a_path_inside_scan_agrees_with_cold_starts_and_is_shorter():
     def path(first, weights):
         return jax.lax.scan(lambda last, weight: (lasso(weight, warm_start=last),) * 2, first, weights)[1]
@@ -46,6 +47,7 @@ def test_a_warm_start_of_another_shape_is_refused():
         fbhf.minimize(np.zeros(100), f=prox.L1(), warm_start=lasso(3.0))
 
 
+@pytest.mark.long
 def test_a_metric_learnt_with_a_separable_term_suits_one_that_is_not():
     """The minimiser of a diagonal quadratic plus ‖x‖ is q·c / (q + 1/r), where its norm r solves a scalar equation."""
     q, c = np.logspace(-2, 2, 6), np.arange(1.0, 7.0)
@@ -81,6 +83,7 @@ def types_of(tree):
     return jax.tree.structure(tree), [jax.typeof(leaf) for leaf in jax.tree.leaves(tree)]
 
 
+@pytest.mark.long
 def test_each_replaced_part_reaches_the_next_solve():
     here = mixed(TARGET)
     moved = {"plan": 2 * TARGET["plan"], "wave": 1j * TARGET["wave"]}

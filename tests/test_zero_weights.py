@@ -91,6 +91,7 @@ def test_the_derivative_in_a_zero_weight_is_that_from_above(jacobian, dtype):
     ],
     ids=["on a simplex", "of a sum"],
 )
+@pytest.mark.long
 def test_a_derivative_in_a_zero_weight_that_is_not_found_is_nan_and_spares_the_others(jacobian, terms, in_scale):
     found = jacobian(likelihood, (0, 1))(np.array([0.0, 3, 1]), 1.0, **terms)
     assert np.isnan(found[0][:, 0]).all() and np.isfinite(found[0][:, 1:]).all()
