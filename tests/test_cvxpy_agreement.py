@@ -7,6 +7,7 @@ import pytest
 from benchmarks.cvxpy_models.translated import Translated
 from fbhf_jax.cvxpy import _atoms, _constraints, _objective, _translation, _variables
 from fbhf_jax.cvxpy._agreement import Comparison
+from fbhf_jax.cvxpy._classes import ROTATED_CONES
 from fbhf_jax.cvxpy._evaluation import Accuracy
 
 REPORT = "differs from yours: .*Please report"
@@ -46,6 +47,7 @@ def test_a_dropped_constraint_of_each_kind(monkeypatch):
     constraints = [x <= 2.99, cp.NonNeg(x), cp.sum(x) == 1, cp.norm1(x) <= 2, cp.SOC(x[0] - 2, x[1:]), X >> 0]
     constraints += [cp.ExpCone(x[0], x[2], x[0]), cp.PowCone3D(x[2], x[2], x[0], 0.3), cp.log(x[1]) >= -5]
     constraints += [cp.PowConeND(x[::2], x[0], np.array([0.4, 0.6])), cp.power(x[1], 3) <= 1, cp.sum(z) == 1j]
+    constraints += [cone(x[0] - 2, x[2], x[1:]) for cone in ROTATED_CONES]
     for constraint in constraints:
         problem = cp.Problem(
             cp.Minimize(DISTANCE + cp.sum_squares(z) * (z in set(constraint.variables()))), [constraint]

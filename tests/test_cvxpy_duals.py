@@ -12,7 +12,8 @@ from helpers import MATRIX_FREE
 from numpy.testing import assert_allclose
 
 from fbhf_jax.cvxpy import Layer
-from fbhf_jax.cvxpy._duals import dual_values
+from fbhf_jax.cvxpy._classes import ROTATED_CONES
+from fbhf_jax.cvxpy._duals import dual_values, for_saving
 from fbhf_jax.cvxpy._program import Program
 from fbhf_jax.cvxpy._translation import Translation
 
@@ -51,6 +52,9 @@ PROBLEMS = {
         (np.arange(12.0).reshape(3, 2, 2)[::-1] / 4, lambda x: [cp.ExpCone(x[0], x[1], x[2])]),
         ([[1, 0.5], [0.3, 1], [2, -3]], lambda x: [cp.PowCone3D(x[0], x[1], x[2], 0.3)]),
         ([[1, 2], [2, 1], [1, 1], [4, -3]], lambda x: [cp.PowConeND(x[:3], x[3], np.outer([0.2, 0.3, 0.5], [1, 1]))]),
+        *(([1, 0.5, 3, -2], lambda x, cone=cone: [cone(x[0], t * x[1], x[2:])]) for cone in ROTATED_CONES),
+        *((MATRIX, lambda x, cone=cone: [cone(x[:, 0], x[:, 1] + t, x + 2, axis=1)]) for cone in ROTATED_CONES),
+        *((MATRIX, lambda x, cone=cone: [cone(x[0], x[1] + t, x + 2)]) for cone in ROTATED_CONES),
     ),
     "matrices and complex numbers": lambda: projections(
         ([[1, 2], [3, -1]], lambda x: [x >> t * np.eye(2)]),
@@ -98,7 +102,7 @@ def test_multipliers_become_the_dual_values_that_the_method_gives(name):
 
     ours, expected = jax.jit(traced)(u), translation.duals(translation.program.duals(instance, x, u, None, True))
     for constraint in problem.constraints:
-        constraint.save_dual_value(expected[constraint.id])
+        constraint.save_dual_value(for_saving(constraint, expected[constraint.id]))
         jax.tree.map(functools.partial(assert_allclose, strict=True), ours[constraint.id], constraint.dual_value)
 
 

@@ -54,7 +54,7 @@ def test_only_a_sign_that_is_proved_is_trusted():
         cp.quad_over_lin(1, p),
     ]
     proved = [cp.diag(X), -cp.trace(N), 2 * y[1:] + p**2, cp.diag(cp.diag(y)), cp.abs(cp.trace(X[:2, 2:])), cp.pos(p)]
-    assert all(expr.is_nonneg() for expr in doubtful)
+    assert any(expr.is_nonneg() for expr in doubtful)  # all of them in CVXPY 1.9
     assert [Analysis().is_nonneg(expr) for expr in doubtful + proved] == [False] * len(doubtful) + [True] * len(proved)
 
 

@@ -54,7 +54,7 @@ class Leaves:
 SHAPES = [(2, 3), (), (1,), (3,), (2, 3, 2)]
 AXES = [((2, 3, 4), (0, 2)), ((2, 3), 0), ((4,), None), ((), None), ((3,), 0), ((1, 3), 0), ((2, 3), None)]
 AXES += [((2, 3), axis) for axis in (1, -1, -2, (0, 1))] + [
-    ((2, 3, 4), axis) for axis in (None, 1, -1, (2, 0), (-1, 1))
+    ((2, 3, 4), axis) for axis in (None, 1, -1, (2, 0), (-1, 1), (1,))
 ]
 KEYS = [np.s_[1], np.s_[::-1, 1:], np.s_[-1, ::2], np.s_[[1, 0, 1]], np.s_[[0, 1], [2, 2]], np.s_[:, [2, 0]]]
 KEYS += [np.s_[None, 0], np.eye(2, 3, dtype=bool), np.s_[:, np.array([True, False, True])], np.s_[1, -1]]
@@ -159,6 +159,11 @@ def support(a):
     return cp.suppfunc(x, [cp.norm2(x) <= 2, x[0] <= 0.1])(a(3))
 
 
+def support_of_other_cones(a):
+    X = cp.Variable((2, 2))
+    return cp.suppfunc(X, [X >> 0, X == X.T, cp.trace(X) <= 1, cp.exp(X[0, 1]) <= 1.1])(a(2, 2))
+
+
 MATRICES = [((2, 3), (3, 2)), ((3,), (3, 2)), ((2, 3), (3,)), ((3,), (3,)), ((2, 2, 3), (3, 2)), ((2, 3), (2, 3, 2))]
 MATRICES += [((2, 2, 3), (3,)), ((3,), (2, 3, 2)), ((2, 1, 3), (2, 3, 2)), ((1, 1), (1, 3))]
 KS = [{"k": 2}, {"k": 1.5}, {"k": 3}, {"k": 0.5}]
@@ -250,8 +255,18 @@ FORMS = {
         lambda a: cp.gmatmul(cp.Parameter((2, 3), value=a.data(2, 3)), a.positive(3)),
     ],
     "perspective": [perspective],
-    "suppfunc": [support],
+    "suppfunc": [support, support_of_other_cones],
 }
+if hasattr(cp, "HuberAtom"):  # from CVXPY 1.10
+    FORMS |= {
+        "block": [lambda a: cp.block([[a(2, 2), a.data(2, 1)], [a(2), a()]])],
+        "HuberAtom": entrywise(cp.HuberAtom),
+        "HuberPerspectiveAtom": forms(
+            lambda a, shape, M: cp.huber(a(*shape), M, t=a.positive()),
+            *((shape, M) for shape in SHAPES for M in (0.4, cp.Parameter(nonneg=True, value=0.6))),
+        ),
+    }
+    FORMS["cvar"] += with_options(reduction, cp.cvar, {"beta": 0.6})
 
 
 def exported():

@@ -13,6 +13,7 @@ from fbhf_jax.cvxpy import _checks
 from fbhf_jax.cvxpy import _expressions as ex
 from fbhf_jax.cvxpy import _terms as kinds
 from fbhf_jax.cvxpy._agreement import Comparison
+from fbhf_jax.cvxpy._classes import HUBERS
 from fbhf_jax.cvxpy._evaluation import Accuracy
 from fbhf_jax.cvxpy._nodes import Scope
 from fbhf_jax.cvxpy._sparse import dense
@@ -104,8 +105,8 @@ class Translated:
                 [rows] = np.nonzero((places := self.program.unknowns.positions(expr).ravel()) >= 0)
                 reading = sp.csr_array((np.ones(len(rows)), (rows, places[rows])), shape=(expr.size, self.z.size))
                 new = ex.reshaped(reading @ self.z, expr.shape)
-            elif type(expr) is cp.huber:
-                new = cp.huber(args[0], args[1].value)
+            elif type(expr) in HUBERS:
+                new = type(expr)(*args[:-1], args[-1].value)
             elif all(arg.is_constant() for arg in args):
                 new = (
                     cp.Constant(ex.numeric(expr, [dense(arg.value) for arg in args[: len(expr.args)]]))

@@ -8,7 +8,7 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from fbhf_jax.cvxpy._checks import shown
-from fbhf_jax.cvxpy._classes import class_of
+from fbhf_jax.cvxpy._classes import ROTATED_CONES, class_of
 from fbhf_jax.cvxpy._evaluation import Accuracy, Evaluation
 from fbhf_jax.cvxpy._sparse import dense
 from fbhf_jax.cvxpy._translation import Translation
@@ -132,6 +132,12 @@ def _in_second_order_cone(constraint: Any, values: list[Any], errors: list[Any])
     return np.linalg.norm(shortest, axis=constraint.axis).ravel("F") <= t + errors[0]
 
 
+def _in_rotated_cone(constraint: Any, values: list[Any], errors: list[Any]) -> Any:
+    t, u = (np.ravel(values[k] + errors[k]) for k in (0, 1))
+    squares = np.sum(np.maximum(abs(values[2]) - errors[2], 0) ** 2, axis=constraint.axis if t.size > 1 else None)
+    return (t >= 0) & (u >= 0) & (squares <= 2 * t * u)
+
+
 def _semidefinite(constraint: Any, values: list[Any], errors: list[Any]) -> Any:
     [matrix], bound = values, np.linalg.norm(np.broadcast_to(errors[0], values[0].shape), axis=(-2, -1))
     return np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix + matrix.conj().mT)[..., 0] / 2 >= -bound
@@ -163,6 +169,7 @@ _HOLDS: dict[type, Callable[[Any, list[Any], list[Any]], Any]] = {
     **dict.fromkeys([Inequality, NonPos, NonNeg], _ordered),
     **dict.fromkeys([Equality, Zero], _equal),
     cp.SOC: _in_second_order_cone,
+    **dict.fromkeys(ROTATED_CONES, _in_rotated_cone),
     cp.PSD: _semidefinite,
     cp.ExpCone: _in_exponential_cone,
     cp.PowCone3D: _in_power_cone,

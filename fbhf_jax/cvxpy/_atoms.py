@@ -12,7 +12,7 @@ import optax
 
 from fbhf_jax.cvxpy import _expressions as ex
 from fbhf_jax.cvxpy import _terms as kinds
-from fbhf_jax.cvxpy._classes import PNORMS, class_of
+from fbhf_jax.cvxpy._classes import HUBER, PNORMS, class_of
 from fbhf_jax.cvxpy._expressions import Coefficient, Expression
 from fbhf_jax.cvxpy._model import Model
 from fbhf_jax.cvxpy._numeric import library, on_host
@@ -53,7 +53,7 @@ SMOOTH: dict[type, Callable[..., Expression | None]] = {
     cp.PowerApprox: _even_power,
     cp.quad_over_lin: _sum_squares,
     cp.QuadForm: _quadratic_form,
-    **dict.fromkeys([cp.exp, cp.logistic, cp.log_sum_exp, cp.huber], _itself),
+    **dict.fromkeys([cp.exp, cp.logistic, cp.log_sum_exp, HUBER], _itself),
 }
 
 # These rise everywhere, so they stay convex with a smooth convex argument, even at points that are not feasible.
@@ -142,7 +142,7 @@ BLOCKS: dict[type, Callable[..., Cost | None]] = {
     cp.sum_largest: _sum_largest,
     cp.maximum: _extremum(1),
     cp.minimum: _extremum(-1),
-    cp.huber: lambda model, atom, weight, x: _uniform(kinds.HUBER, weight, x, model.coefficient(atom.M)),
+    HUBER: lambda model, atom, weight, x: _uniform(kinds.HUBER, weight, x, model.coefficient(atom.M)),
     cp.log: lambda model, atom, weight, x: Cost(Term(kinds.BARRIER, x, (ex.scaled(-1, weight),))),
     cp.log1p: lambda model, atom, weight, x: Cost(Term(kinds.BARRIER, x + 1, (ex.scaled(-1, weight),))),
     cp.entr: lambda model, atom, weight, x: _uniform(kinds.ENTROPY, ex.scaled(-1, weight), x),

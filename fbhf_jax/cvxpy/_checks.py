@@ -75,7 +75,7 @@ def _suspects(part: Any, values: dict[int, Any]) -> Iterator[tuple[Any, str]]:
             spoilt.add(id(item))
         elif isinstance(item, Expression) and item.is_constant():
             with np.errstate(all="ignore"):
-                value = values.get(item.id) if isinstance(item, cp.Parameter) else item.value
+                value: Any = values.get(item.id) if isinstance(item, cp.Parameter) else item.value
             entries = 0 if value is None else value.data if is_sparse(value) else value
             if not is_traced(entries) and not np.isfinite(entries).all():
                 spoilt.add(id(item))

@@ -14,6 +14,12 @@ from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
+# CVXPY 1.10 makes functions of `huber` and `perspective`, which were classes, and adds a Huber with a scale and a cone.
+HUBER: Any = type(cp.huber(0.0))
+PERSPECTIVE: type = type(cp.perspective(cp.Variable(), cp.Variable(nonneg=True)))
+SCALED_HUBERS = tuple(kind for kind in [getattr(cp, "HuberPerspectiveAtom", None)] if kind)
+ROTATED_CONES = tuple(kind for kind in [getattr(cp, "RSOC", None)] if kind)
+HUBERS = (HUBER, *SCALED_HUBERS)
 POWERS = (cp.Power, cp.PowerApprox)
 PNORMS = (cp.Pnorm, cp.PnormApprox)
 WRAPS = (wraps.nonneg_wrap, wraps.nonpos_wrap, wraps.psd_wrap, wraps.nsd_wrap)
@@ -26,11 +32,11 @@ MOVES |= {diag.diag_vec, diag.diag_mat, cp.upper_tri}
 # Atoms that are linear in one argument while the other is constant.
 PRODUCTS = {cp.MulExpression, cp.multiply, DivExpression, cp.conv, cp.convolve, cp.kron}
 LINEAR = MOVES | PRODUCTS | {cp.AddExpression, NegExpression, cp.Sum, cp.Trace, cp.cumsum, cp.imag}
-ENTRYWISE = {*POWERS, cp.multiply, DivExpression, cp.abs, cp.exp, cp.logistic, cp.huber, cp.log, cp.log1p, cp.entr}
+ENTRYWISE = {*POWERS, cp.multiply, DivExpression, cp.abs, cp.exp, cp.logistic, HUBER, cp.log, cp.log1p, cp.entr}
 ENTRYWISE |= {cp.kl_div, cp.rel_entr, cp.xexp, cp.maximum, cp.minimum, cp.ceil, cp.floor}
 # Atoms that are defined everywhere, whatever their settings.
 UNRESTRICTED = LINEAR | {cp.abs, cp.norm1, cp.norm_inf, cp.normNuc, cp.sigma_max, cp.exp, cp.logistic, cp.log_sum_exp}
-UNRESTRICTED |= {cp.huber, cp.maximum, cp.minimum, cp.max, cp.min, cp.sum_largest}
+UNRESTRICTED |= {HUBER, cp.maximum, cp.minimum, cp.max, cp.min, cp.sum_largest}
 
 # What a subclass may define anew and still be the same function.
 _COSMETIC = {"__init__", "__str__", "__repr__", "name", "copy", "get_data"}

@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fbhf_jax.cvxpy import _expressions as ex
-from fbhf_jax.cvxpy._classes import ENTRYWISE, STACKS, class_of, is_cvxpys
+from fbhf_jax.cvxpy._classes import ENTRYWISE, HUBERS, STACKS, class_of, is_cvxpys
 from fbhf_jax.cvxpy._expressions import Analysis, Expression
 from fbhf_jax.cvxpy._nodes import Node, Scope, constant
 from fbhf_jax.cvxpy._numeric import evaluate, is_product, library, on_host, product
@@ -180,7 +180,7 @@ class Compiler:
         if isinstance(source, cp.Parameter):
             return cp.Parameter
         kind, operands = class_of(source), ex.operands(source)
-        settings = () if kind is cp.huber else tuple(source.get_data() or ())
+        settings = () if kind in HUBERS else tuple(source.get_data() or ())
         sparse = any(isinstance(operand, cp.Constant) and sp.issparse(operand.value) for operand in operands)
         if not (is_cvxpys(kind) and _is_plain(settings)) or (sparse and is_product(source)):
             return id(source)
@@ -225,7 +225,8 @@ def _is_a_matrix_of_a_table(product: Expression) -> bool:
     """Whether an entrywise product is of a constant matrix that is mostly 0, or is multiplied by a scalar."""
     for matrix, other in (product.args, product.args[::-1]):
         if isinstance(matrix, cp.Constant) and len(matrix.shape) == 2:
-            count = matrix.value.nnz if sp.issparse(matrix.value) else np.count_nonzero(matrix.value)
+            value: Any = matrix.value
+            count = value.nnz if sp.issparse(value) else np.count_nonzero(value)
             return bool(count < _SPARSE_SHARE * matrix.size or ex.unpromoted(other).size == 1)
     return False
 

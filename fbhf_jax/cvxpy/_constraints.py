@@ -8,27 +8,40 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints import Equality, NonNeg, NonPos, Zero
 from cvxpy.constraints import Inequality as Ordering
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.cone2cone.exact import PowNDConversion
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.transforms.partial_optimize import PartialProblem
+from cvxpy.utilities.solver_context import SolverInfo
 
 from fbhf_jax.cvxpy import _expressions as ex
 from fbhf_jax.cvxpy import _terms as kinds
 from fbhf_jax.cvxpy._atoms import BALLS, REDUCIBLE, RISING, SMOOTH
-from fbhf_jax.cvxpy._classes import ENTRYWISE, LINEAR, PNORMS, SLICES, UNRESTRICTED, class_of
+from fbhf_jax.cvxpy._classes import (
+    ENTRYWISE,
+    LINEAR,
+    PERSPECTIVE,
+    PNORMS,
+    ROTATED_CONES,
+    SLICES,
+    UNRESTRICTED,
+    class_of,
+)
 from fbhf_jax.cvxpy._expressions import Coefficient, Expression
 from fbhf_jax.cvxpy._model import Bound, Inequality, Model
+from fbhf_jax.cvxpy._numeric import library
 from fbhf_jax.cvxpy._terms import Kind, Term
 from fbhf_jax.cvxpy._unknowns import pattern
 from fbhf_jax.cvxpy._walks import bottom_up
 
 _TO_CONES: dict[Any, Any] = CANON_METHODS
 _APPROXIMATIONS: dict[Any, Any] = ApproxCone2Cone.CANON_METHODS
-_KNOWN = {*_APPROXIMATIONS, Ordering, NonPos, NonNeg, Equality, Zero}
-_KNOWN |= {cp.SOC, cp.ExpCone, cp.PowCone3D, cp.PowConeND, cp.PSD}
+_CONES = frozenset([Zero, NonNeg, cp.SOC, cp.ExpCone, cp.PowCone3D, cp.PowConeND, cp.PSD])
+_KNOWN = {*_APPROXIMATIONS, *_CONES, *ROTATED_CONES, Ordering, NonPos, Equality}
+_AS_A_SOLVER = SolverInfo(supported_constraints=_CONES)  # a support function states its set in these cones
 
 # A constraint's dual value in CVXPY's form, from the multipliers of the model's terms, bounds and inequalities.
 # The arrays are NumPy's or JAX's.
@@ -95,8 +108,10 @@ class Translator:
                 f"The method fbhf has no rule for the atom `{kind.__name__}`, in {atom}. "
                 "Write it with CVXPY's own atoms."
             )
-        if kind is cp.perspective:
+        if kind is PERSPECTIVE:
             self.model.frozen += atom.f.parameters()
+        if kind is SuppFuncAtom:
+            return _TO_CONES[kind](atom, args, solver_context=_AS_A_SOLVER)
         if kind in ENTRYWISE:  # the reductions do not broadcast
             args = [ex.spread(arg, atom.shape) for arg in args]
         return _TO_CONES[kind](REDUCIBLE[kind](atom) if kind in REDUCIBLE else atom, args)
@@ -113,7 +128,8 @@ class Translator:
             raise cp.SolverError(
                 f"The method fbhf has no rule for the constraint `{kind.__name__}`. Write it with CVXPY's own ones."
             )
-        if not all(map(ex.size, args[:1] if kind is cp.SOC else args)):  # ‖nothing‖ ≤ t still bounds t
+        needed = args[:-1] if kind in (cp.SOC, *ROTATED_CONES) else args  # ‖nothing‖ ≤ t still bounds t
+        if not all(map(ex.size, needed)):
             return None if len(constraint.dual_variables) > 1 else lambda multipliers: np.zeros(constraint.shape)
         if kind in _APPROXIMATIONS:
             first, others = _APPROXIMATIONS[kind](constraint, args)
@@ -140,6 +156,18 @@ class Translator:
             return self._cone(kinds.NONNEGATIVE, top)
         return self._cone(kinds.SECOND_ORDER, cp.vstack([top, ex.columns(x, axis)]))
 
+    def _rotated(self, t: Expression, u: Expression, x: Expression, axis: Any) -> Dual:
+        """‖x‖² ≤ 2tu, which is ‖(t − u, √2·x)‖ ≤ t + u. The dual value has a row for each cone."""
+        t, u = (ex.reshaped(part, (1, ex.size(part))) for part in (t, u))
+        below = [np.sqrt(2) * ex.columns(x, axis if ex.size(t) > 1 else None)] if ex.size(x) else []
+        cone = self._cone(kinds.SECOND_ORDER, cp.vstack([t + u, t - u, *below]))
+
+        def dual(multipliers: Mapping[Any, Any]) -> Any:
+            y = cone(multipliers)
+            return library(y).vstack([y[0] + y[1], y[0] - y[1], 2**0.5 * y[2:]]).T
+
+        return dual
+
     def _in_cone(self, constraint: Any, args: list[Expression]) -> Dual:
         kind, shape = class_of(constraint), args[0].shape
         if kind is cp.SOC:
@@ -148,6 +176,8 @@ class Translator:
                 x, axis = cp.transpose(x), len(x.shape) - 1 - axis
             dual = self._second_order(t, x, axis)
             return lambda multipliers: dual(multipliers).T.ravel()
+        if kind in ROTATED_CONES:
+            return self._rotated(args[0], args[1], args[2], constraint.axis)
         if kind is cp.ExpCone:
             dual = self._cone(kinds.EXPONENTIAL, ex.rows(*args))
             return lambda multipliers: dual(multipliers).reshape(3, *shape).ravel("F")

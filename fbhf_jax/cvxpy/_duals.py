@@ -1,4 +1,4 @@
-"""The dual values that a layer returns."""
+"""Dual values in the forms that CVXPY stores, and that a layer returns."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 
 from fbhf_jax import Solution
 from fbhf_jax.cvxpy import _expressions as ex
+from fbhf_jax.cvxpy._classes import ROTATED_CONES, class_of
 from fbhf_jax.cvxpy._program import Instance
 from fbhf_jax.cvxpy._translation import Translation
 
@@ -39,10 +40,15 @@ def dual_values(
     return {c.id: _as_in_cvxpy(c, values[c.id]) for c in constraints}
 
 
+def for_saving(constraint: cp.Constraint, value: Any) -> Any:
+    """What `save_dual_value` takes, which is one array for every constraint but a rotated cone."""
+    return [value[:, 0], value[:, 1], value[:, 2:]] if class_of(constraint) in ROTATED_CONES else value
+
+
 def _as_in_cvxpy(constraint: cp.Constraint, value: jax.Array) -> Any:
     """A cone of several arguments has a list with an array for each. CVXPY says which entries go where."""
     if len(constraint.dual_variables) == 1:
         return value
     twin = constraint.copy()
-    twin.save_dual_value(ex.labels(value.shape))
+    twin.save_dual_value(for_saving(constraint, ex.labels(value.shape)))
     return [value.ravel()[np.asarray(places, int)] for places in twin.dual_value]

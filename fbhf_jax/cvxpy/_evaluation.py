@@ -12,7 +12,7 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from fbhf_jax.cvxpy import _expressions as ex
-from fbhf_jax.cvxpy._classes import ENTRYWISE, LINEAR, POWERS, PRODUCTS, class_of
+from fbhf_jax.cvxpy._classes import ENTRYWISE, LINEAR, PERSPECTIVE, POWERS, PRODUCTS, class_of
 from fbhf_jax.cvxpy._expressions import Expression
 from fbhf_jax.cvxpy._sparse import dense, is_sparse
 from fbhf_jax.cvxpy._translation import Translation
@@ -21,7 +21,7 @@ from fbhf_jax.cvxpy._walks import bottom_up
 _ROUNDING = 1e-11  # the relative error of one operation, with room for long sums that are taken in another order
 _MARGIN = 30  # the factor by which an error may exceed the solver's own measure of it
 # To evaluate these, CVXPY would solve a problem or write to the variables.
-_OPAQUE = (PartialProblem, SuppFuncAtom, cp.perspective)
+_OPAQUE = (PartialProblem, SuppFuncAtom, PERSPECTIVE)
 _SPECTRAL = (cp.lambda_max, cp.lambda_sum_largest, cp.log_det, cp.MatrixFrac, cp.tr_inv, cp.von_neumann_entr)
 _SPECTRAL += (cp.quantum_rel_entr,)  # type: ignore[assignment]
 # Where an atom is defined, if its formula gives a number elsewhere too.

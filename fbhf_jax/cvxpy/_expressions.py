@@ -15,7 +15,7 @@ from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 
-from fbhf_jax.cvxpy._classes import ENTRYWISE, LINEAR, PNORMS, POWERS, PRODUCTS, class_of
+from fbhf_jax.cvxpy._classes import ENTRYWISE, HUBER, HUBERS, LINEAR, PNORMS, POWERS, PRODUCTS, class_of
 from fbhf_jax.cvxpy._sparse import applied, dense, is_sparse
 from fbhf_jax.cvxpy._walks import bottom_up
 
@@ -23,7 +23,7 @@ Expression = Any  # CVXPY's annotations do not follow its operators
 Coefficient = Any  # a NumPy array, or an expression of parameters
 
 # Atoms that are nowhere negative, and others whose sign CVXPY derives soundly from those of their arguments.
-_NEVER_NEGATIVE = {*PNORMS, cp.abs, cp.exp, cp.logistic, cp.huber, cp.norm1, cp.norm_inf, cp.normNuc, cp.sigma_max}
+_NEVER_NEGATIVE = {*PNORMS, cp.abs, cp.exp, cp.logistic, HUBER, cp.norm1, cp.norm_inf, cp.normNuc, cp.sigma_max}
 _NEVER_NEGATIVE |= {cp.kl_div, cp.GeoMean, cp.GeoMeanApprox}
 _SIGNED = (LINEAR - {nonneg_wrap, nonpos_wrap}) | {cp.maximum, cp.minimum, cp.max, cp.min, cp.sum_largest, cp.cummax}
 _SIGNED |= {cp.Prod, cp.cumprod, cp.xexp, cp.dotsort}
@@ -75,7 +75,7 @@ class Analysis:
         return Traits(varying > 0, any(part.parametric for part in parts), affine, sparse)
 
     def is_nonneg(self, expr: Expression) -> bool:
-        """Whether no entry can be negative. CVXPY says so even of the diagonal of any slice of a PSD matrix."""
+        """Whether no entry can be negative. CVXPY 1.9 says so even of the diagonal of any slice of a PSD matrix."""
         if self(expr).fixed:
             return bool(np.all(dense(value_of(expr)) >= 0))
         if not expr.is_nonneg():
@@ -115,7 +115,7 @@ def operands(expr: Expression) -> list[Expression]:
     if not isinstance(expr, Atom) or 0 in expr.shape:
         return []
     atom: Any = expr
-    if (kind := class_of(atom)) is cp.huber:
+    if (kind := class_of(atom)) in HUBERS:
         return [*atom.args, atom.M]
     if kind is cp.gmatmul:
         return [*atom.args, atom.A]

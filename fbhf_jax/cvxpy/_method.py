@@ -18,6 +18,7 @@ from fbhf_jax._termination.status import without_warning
 from fbhf_jax._xla import recent
 from fbhf_jax.cvxpy import _checks
 from fbhf_jax.cvxpy._agreement import Accuracy, Comparison
+from fbhf_jax.cvxpy._duals import for_saving
 from fbhf_jax.cvxpy._options import read_options
 from fbhf_jax.cvxpy._program import Instance
 from fbhf_jax.cvxpy._sparse import dense
@@ -128,6 +129,8 @@ def _stored(variable: cp.Variable, value: Any) -> Any:
 
 
 def _unpack(problem: cp.Problem, answer: Answer) -> None:
+    duals = answer.dual_vars
+    duals.update({c.id: for_saving(c, duals[c.id]) for c in problem.constraints if c.id in duals})
     # CVXPY would evaluate the objective again, which fails or misleads at the edge of an atom's domain.
     objective = problem.objective
     problem._objective = types.SimpleNamespace(value=answer.opt_val, variables=objective.variables)  # type: ignore[assignment]

@@ -19,7 +19,7 @@ from jax.scipy import special
 
 from fbhf_jax import linear
 from fbhf_jax.cvxpy import _sparse
-from fbhf_jax.cvxpy._classes import PNORMS, POWERS, WRAPS, class_of
+from fbhf_jax.cvxpy._classes import HUBER, PNORMS, POWERS, SCALED_HUBERS, WRAPS, class_of
 from fbhf_jax.cvxpy._expressions import Expression, labels
 from fbhf_jax.cvxpy._sparse import dense, is_sparse
 
@@ -105,6 +105,10 @@ def _huber(atom: Expression, x: Any, threshold: Any) -> Any:
     return inner * (2 * x - inner)
 
 
+def _scaled_huber(atom: Expression, x: Any, scale: Any, threshold: Any) -> Any:
+    return jnp.where(scale > 0, scale * _huber(atom, x / scale, threshold), jnp.inf)
+
+
 def _sum_of_last(ascending: Any, k: float) -> Any:
     """The sum of the last k entries of each row, where k need not be whole."""
     return jnp.sum(ascending * np.clip(k - np.arange(ascending.shape[-1]), 0, 1)[::-1].astype(ascending.dtype), axis=-1)
@@ -161,9 +165,10 @@ _RULES: dict[type, Callable[..., Any]] = {
     cp.exp: _plain(jnp.exp),
     cp.logistic: lambda atom, x: jnp.logaddexp(0, x),
     cp.log_sum_exp: _reduction(special.logsumexp),
-    cp.huber: _huber,
+    HUBER: _huber,
     # Atoms that a layer may apply to parameters
     cp.abs: _plain(jnp.abs),
+    **dict.fromkeys(SCALED_HUBERS, _scaled_huber),
     cp.log: _plain(jnp.log),
     cp.log1p: _plain(jnp.log1p),
     cp.entr: _plain(special.entr),
