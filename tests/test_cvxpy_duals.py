@@ -53,8 +53,8 @@ PROBLEMS = {
         ([[1, 0.5], [0.3, 1], [2, -3]], lambda x: [cp.PowCone3D(x[0], x[1], x[2], 0.3)]),
         ([[1, 2], [2, 1], [1, 1], [4, -3]], lambda x: [cp.PowConeND(x[:3], x[3], np.outer([0.2, 0.3, 0.5], [1, 1]))]),
         *(([1, 0.5, 3, -2], lambda x, cone=cone: [cone(x[0], t * x[1], x[2:])]) for cone in ROTATED_CONES),
-        *((MATRIX, lambda x, cone=cone: [cone(x[:, 0], x[:, 1] + t, x + 2, axis=1)]) for cone in ROTATED_CONES),
-        *((MATRIX, lambda x, cone=cone: [cone(x[0], x[1] + t, x + 2)]) for cone in ROTATED_CONES),
+        *((MATRIX, lambda x, cone=cone: [cone(x[:, 0], x[:, 1] + t, x / 2, axis=1)]) for cone in ROTATED_CONES),
+        *((MATRIX, lambda x, cone=cone: [cone(x[0], x[1] + t, x / 2)]) for cone in ROTATED_CONES),
     ),
     "matrices and complex numbers": lambda: projections(
         ([[1, 2], [3, -1]], lambda x: [x >> t * np.eye(2)]),
@@ -69,21 +69,24 @@ FIRST, *OTHERS = PROBLEMS
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("name", [FIRST, *(pytest.param(name, marks=pytest.mark.long) for name in OTHERS)])
-def test_every_kind_of_constraint_has_clarabels_dual_value_and_its_slope(name):
+def test_every_kind_of_constraint_has_another_solvers_dual_value_and_its_slope(name):
     problem = PROBLEMS[name]()
     constraints = list({constraint.id: constraint for constraint in problem.constraints}.values())
     layer = Layer(problem, [t], constraints)
     solve = jax.jit(lambda t: jax.jvp(lambda t: layer(t, **OPTIONS), (t,), (1.0,)))
-    t.value, tolerances = 1, dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
-    problem.solve(solver="CLARABEL", ignore_dpp=True, canon_backend="SCIPY", **tolerances)
-    # Clarabel's dual values are too rough for differences.
+    # SCS takes no infinite bound, and Clarabel's dual values for a complex matrix can be off by 3e-3.
+    clarabel = {"solver": "CLARABEL", **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)}
+    t.value, peer = 1, clarabel if name == FIRST else {"solver": "SCS", "eps_abs": 1e-10, "eps_rel": 1e-10}
+    problem.solve(ignore_dpp=True, canon_backend="SCIPY", **peer)
+    assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+    # Its dual values may be too rough for differences.
     theirs, sides = [constraint.dual_value for constraint in constraints], [solve(1 + h)[0] for h in (-1e-3, 1e-3)]
     for constraint, *results in zip(constraints, *solve(1.0), theirs, *sides, strict=True):
         assert isinstance(results[0], list) == isinstance(results[2], list)
         for value, slope, expected, below, above in zip(*map(jax.tree.leaves, results), strict=True):
             # For some scalar constraints, CVXPY's solvers give a vector of one entry.
             assert value.shape == np.shape(expected) or value.shape == constraint.shape == ()
-            assert_allclose(value, expected, atol=1e-3, err_msg=str(constraint))
+            assert_allclose(value, expected, atol=1e-3 if name == FIRST else 1e-6, err_msg=str(constraint))
             assert_allclose(slope, (above - below) / 2e-3, atol=1e-4, err_msg=str(constraint))
 
 
