@@ -40,21 +40,12 @@ def test_a_slice_of_a_psd_matrix_has_no_sign():
 def test_only_a_sign_that_is_proved_is_trusted():
     X, N, y = cp.Variable((4, 4), PSD=True), cp.Variable((4, 4), NSD=True), cp.Variable(4, nonneg=True)
     P, p = cp.Parameter((4, 4), PSD=True), cp.Parameter()
-    doubtful = [
-        cp.diag(X[::-1]),
-        -cp.trace(N[:2, 2:]),
-        cp.diag(cp.reshape(X, (2, 8), "C")[:, 2:4]),
-        p**3,
-        cp.inv_pos(p),
-    ]
-    doubtful += [
-        cp.trace(P[:2, 2:]),
-        cp.sum(2 * cp.diag(X[:2, 2:])) + y,
-        cp.max(cp.diag(X[:2, 2:])),
-        cp.quad_over_lin(1, p),
-    ]
+    restricted = [p**3, cp.inv_pos(p), cp.quad_over_lin(1, p)]
+    slices = [cp.diag(X[::-1]), -cp.trace(N[:2, 2:]), cp.diag(cp.reshape(X, (2, 8), "C")[:, 2:4]), cp.trace(P[:2, 2:])]
+    slices += [cp.sum(2 * cp.diag(X[:2, 2:])) + y, cp.max(cp.diag(X[:2, 2:]))]
+    doubtful = restricted + slices
     proved = [cp.diag(X), -cp.trace(N), 2 * y[1:] + p**2, cp.diag(cp.diag(y)), cp.abs(cp.trace(X[:2, 2:])), cp.pos(p)]
-    assert any(expr.is_nonneg() for expr in doubtful)  # all of them in CVXPY 1.9
+    assert all(expr.is_nonneg() for expr in (doubtful if cp.__version__.startswith("1.9.") else restricted))
     assert [Analysis().is_nonneg(expr) for expr in doubtful + proved] == [False] * len(doubtful) + [True] * len(proved)
 
 
