@@ -89,7 +89,7 @@ class _Cliques:
             return -self.complement(ties, left, right)
         rows, columns = np.tril_indices(self.stack.order)
         count = np.where(rows == columns, 1, 2).astype(left.dtype)
-        return np.outer(count, count)[None] * jax.vmap(kronecker, (0, 0, None, None))(left, right, rows, columns)
+        return jax.vmap(kronecker, (0, 0, None, None))(left, right, rows, columns) * np.outer(count, count)[None]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -61,7 +61,7 @@ def read_bounds(bounds: Any, size: int) -> prox.Box | None:
             ) from None
         lower, upper = zip(*pairs or [(None, None)], strict=True)
     lower, upper = _read_limits(lower, upper, size, "bounds")
-    return prox.Box(lower, upper) if np.isfinite([lower, upper]).any() else None
+    return prox.Box(lower, upper) if np.isfinite(np.stack([lower, upper])).any() else None
 
 
 def _read_limits(lower: Any, upper: Any, size: int, name: str) -> tuple[np.ndarray, np.ndarray]:

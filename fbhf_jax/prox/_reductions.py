@@ -28,7 +28,7 @@ def sweep(sums: Sequence[Array] = (), maxima: Sequence[Array] = (), minima: Sequ
 
     The results are constants to differentiation. A maximum or minimum is not to be trusted if an entry is NaN.
     """
-    arrays = lax.stop_gradient(jnp.broadcast_arrays(*sums, *maxima, *minima))
+    arrays: Sequence[Array] = lax.stop_gradient(jnp.broadcast_arrays(*sums, *maxima, *minima))
     dtype, axis = jnp.result_type(*arrays), arrays[0].ndim - 1
     wide = jnp.promote_types(dtype, jnp.float32)
     arrays = [array.astype(wide) for array in arrays]
