@@ -1,1 +1,1 @@
-"""Benchmarks of fbhf-jax. `python -m benchmarks --help` describes the main command."""
+"""Benchmarks of fbhf-jax. `python -m benchmarks` lists them."""

@@ -1,49 +1,21 @@
-"""Measure fbhf-jax beside its peers and against its targets, and print the results as Markdown.
+"""Run benchmarks of fbhf-jax, each in a fresh process, and print their results as Markdown. With no name, list them.
 
-    python -m benchmarks --quick
-    python -m benchmarks --only comparison overheads --json results.json --plot results.png
-    python -m benchmarks --load results.json --plot results.png
+    python -m benchmarks layers images --quick
+    python -m benchmarks scaling --cases qcqp trend --json scaling.json
+    python -m benchmarks --load scaling.json layers.json --plot results.png
 
-comparison   normal, normal-large, planted, qcqp, logistic, logistic-l1, deblurring, small: the time to equal accuracy
-overheads    iteration, batch, first-call, repeated-call, memory
-claims       seeds, search, table1: the paper's experiment
-features     the lasso on data that are not centred, or not independent
-
-fbhf-jax and MPAX run on JAX's default device, and the other peers on the CPU. Every solver has a process of its own.
+The exit code is 1 if a benchmark broke, or found a false claim.
 """
 
 import argparse
-import functools
-import multiprocessing
 import sys
-import time
+import tempfile
+import traceback
 from pathlib import Path
 
-from benchmarks import claims, common, comparison, features, overheads, report
-from benchmarks.cases import CASES
-from benchmarks.peers import PEERS
-
-
-def _apart(function):
-    """Only child processes touch the device, so that each finds a GPU's memory free and JAX's caches empty."""
-    return lambda flags: [common.isolated(function, flags)]
-
-
-# A part takes the flags, and gives its result once or several times as it grows.
-GROUPS = {
-    "comparison": {name: functools.partial(comparison.compare, name, case) for name, case in CASES.items()},
-    "overheads": {
-        "iteration": _apart(overheads.iteration),
-        "batch": _apart(overheads.batch),
-        "first-call": _apart(overheads.first_call),
-        "repeated-call": _apart(overheads.repeated_call),
-        "memory": _apart(overheads.memory),
-    },
-    "claims": {"seeds": _apart(claims.seeds), "search": _apart(claims.search), "table1": claims.table1},
-    "features": {"features": _apart(features.measure)},
-}
-PARTS = {name: part for group in GROUPS.values() for name, part in group.items()}
-PACKAGES = sorted({package for peer in PEERS.values() for package in peer.needs})
+from benchmarks import catalog, common, report
+from benchmarks.catalog import BENCHMARKS
+from benchmarks.peers import NEEDS
 
 
 def _positive(kind):
@@ -56,78 +28,112 @@ def _positive(kind):
 
 
 def _parser():
-    parser = common.parser(__doc__)
-    parser.prog, add, seconds = "python -m benchmarks", parser.add_argument, _positive(float)
-    add("--quick", action="store_true", help="small sizes, to check that everything runs")
-    add("--only", nargs="+", choices=GROUPS | PARTS, default=list(GROUPS), metavar="PART", help="parts or groups")
-    add("--peers", nargs="*", choices=PEERS, default=list(PEERS), metavar="NAME", help=f"of: {', '.join(PEERS)}")
+    parser = common.parser("python -m benchmarks", __doc__)
+    parser.epilog, add = f"benchmarks:\n{catalog.listing()}", parser.add_argument
+    add("names", nargs="*", metavar="NAME", help="the benchmarks to run")
     add("--seed", type=int, default=0)
-    add("--time-limit", type=seconds, help="seconds for each solve by a peer (default: 20 to 40, and 2 if quick)")
-    add("--cap", type=_positive(int), default=600, help="table1: iterations with the published constants (%(default)s)")
-    add("--budget", type=seconds, default=5, help="table1: Ipopt's seconds at a size, past one solve (%(default)s)")
-    add("--json", type=Path, metavar="FILE", help="save the results here after every measurement")
-    add("--plot", type=Path, metavar="FILE", help="draw the comparison, in the format of the file's suffix")
-    add("--load", type=Path, nargs="+", metavar="FILE", help="print and plot saved results, and measure nothing")
+    add("--quick", action="store_true", help="small sizes and few cases, to check that it runs")
+    add("--float32", action="store_true", help="in place of float64")
+    add("--time-limit", type=_positive(float), metavar="SECONDS", help="for each solve that may be stopped")
+    add("--peers", nargs="*", choices=NEEDS, metavar="PEER", help=f"only these, of: {', '.join(NEEDS)}")
+    add("--cases", nargs="+", metavar="CASE", help="only these rows. A wrong name lists the right ones.")
+    add("--count", type=_positive(int), help="as the list of benchmarks says")
+    add("--data", type=Path, metavar="FOLDER", help="of problem files, with their optima in optimal.csv")
+    add("--beside", type=Path, metavar="FOLDER", help="measure the solver of this other checkout too")
+    add("--json", type=Path, metavar="FILE", help="save the results here after every row")
+    add("--load", type=Path, nargs="+", metavar="FILE", help="start from these saved results of one machine")
+    add("--plot", type=Path, metavar="FILE", help="draw the wins and losses, as .png, .svg or .pdf")
     return parser
 
 
-def _heading(record):
-    return f"{record['machine']}\nSeed {record['seed']}{', quick' * record['quick']}\n\n{report.PROTOCOL}"
+def _check(flags):
+    """Raises ValueError if the flags ask for what cannot be done."""
+    if unknown := [name for name in flags.names if name not in BENCHMARKS]:
+        raise ValueError(f"no such benchmark: {', '.join(unknown)}. Choose from {', '.join(BENCHMARKS)}.")
+    if flags.seed < 0:
+        raise ValueError("--seed must not be negative")
+    for flag in ("float32", "time_limit", "count", "data"):
+        takers = [name for name, benchmark in BENCHMARKS.items() if flag in benchmark.takes]
+        # A flag that one benchmark ignores is harmless, but for the precision, which would mislabel its results.
+        if getattr(flags, flag) and not (all if flag == "float32" else any)(name in takers for name in flags.names):
+            raise ValueError(f"--{flag.replace('_', '-')} is only for {', '.join(takers)}")
+    for name in flags.names:
+        if "data" in BENCHMARKS[name].takes and not (flags.data and (flags.data / "optimal.csv").is_file()):
+            raise ValueError(f"{name} needs --data FOLDER, which holds its problem files and optimal.csv")
+    if flags.beside and not (flags.beside / "fbhf_jax").is_dir():
+        raise ValueError(f"--beside needs a checkout, and {flags.beside} has no folder fbhf_jax")
+    if (flags.json or flags.plot) and not (flags.names or flags.load):
+        raise ValueError("--json and --plot need the name of a benchmark, or --load")
+    for path in filter(None, (flags.json, flags.plot)):
+        if path.is_dir() or not path.parent.is_dir():
+            raise ValueError(f"cannot write {path}: name a file in a folder that exists")
+    if flags.plot and flags.plot.suffix not in (".png", ".svg", ".pdf"):
+        raise ValueError("--plot needs a file that ends in .png, .svg or .pdf")
+    if flags.plot and common.missing("matplotlib"):
+        raise ValueError("--plot needs Matplotlib: run `pip install matplotlib`")
 
 
-def measure(flags):
-    """The record, and the names of the parts that broke."""
-    if sys.platform != "win32":
-        # Peers are forked from a process that has made the slow imports once.
-        multiprocessing.set_forkserver_preload(["benchmarks.attempts", "scipy.signal", "cvxpy"])
-    machine = common.isolated(common.machine, *PACKAGES)
-    record, broken = {"machine": machine, "quick": flags.quick, "seed": flags.seed, "parts": {}}, []
-    print(_heading(record), flush=True)
-    for name in dict.fromkeys(name for chosen in flags.only for name in GROUPS.get(chosen, [chosen])):
-        if flags.quick and name in CASES and CASES[name].quick is None:
-            print(f"\n{name} has no quick size.")
+def _cases(flags):
+    """The cases to run of each benchmark that can run."""
+    chosen, known = {}, []
+    for name in flags.names:
+        if absent := common.missing(*BENCHMARKS[name].needs):
+            print(report.skipped(name, f"pip install {' '.join(absent)}"))
             continue
-        began = time.perf_counter()
-        try:
-            for result in PARTS[name](flags):
-                record["parts"][name] = result | {"wall_seconds": time.perf_counter() - began}
-                if flags.json:
-                    report.save(flags.json, record)
-        except Exception as error:
-            print(f"\n{name} BROKE: {type(error).__name__}: {error}", flush=True)
-            broken.append(name)
-        if name in record["parts"]:
-            print(report.section(record["parts"][name]), flush=True)
-        print(f"[{name} took {time.perf_counter() - began:.0f} s]", file=sys.stderr, flush=True)
-    return record, broken
+        module = BENCHMARKS[name].load()
+        if not (cases := list(module.CASES(flags.data) if callable(module.CASES) else module.CASES)):
+            raise ValueError(f"{flags.data} holds no problem for {name} that its optimal.csv lists")
+        default = getattr(module, "QUICK", cases[:1]) if flags.quick else cases
+        chosen[name], known = [case for case in cases if case in (flags.cases or default)], known + cases
+        if not chosen[name]:
+            raise ValueError(f"--cases names no case of {name}. Choose from {', '.join(cases)}.")
+    if known and (unknown := [case for case in flags.cases or () if case not in known]):
+        raise ValueError(f"no such case: {', '.join(unknown)}. Choose from {', '.join(known)}.")
+    return chosen
+
+
+def _measure(name, flags, path):
+    """Print the result, or as much of it as there is. Returns whether all went well."""
+    known = len(report.read(path)["results"])
+    try:
+        with common.checkout(flags.checkout):
+            common.isolated(catalog.run, name, flags, path)
+    except Exception:
+        traceback.print_exc()
+    results = report.read(path)["results"][known:]
+    print(*map(report.markdown, results), flush=True)
+    return any(result["finished"] and not result["failed"] for result in results)
 
 
 def main(arguments=None):
     parser = _parser()
     flags = parser.parse_args(arguments)
-    if flags.seed < 0:
-        parser.error("--seed must not be negative")
-    for path in filter(None, (flags.json, flags.plot)):
-        if path.is_dir() or not path.parent.is_dir():
-            parser.error(f"cannot write {path}: name a file in a folder that exists")
-    if flags.plot and common.missing("matplotlib"):
-        parser.error("--plot needs Matplotlib: run `pip install matplotlib`")
-    if flags.load:
-        try:
-            record, broken = report.load(flags.load), []
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            parser.error(f"--load needs files that --json wrote: {error}")
-        print(_heading(record), *map(report.section, record["parts"].values()), sep="\n")
-        if flags.json:
-            report.save(flags.json, record)
-    else:
-        record, broken = measure(flags)
-    print(report.targets(record))
+    try:
+        _check(flags)
+        if not (flags.names or flags.load):
+            print(catalog.listing())
+            return 0
+        chosen, records = _cases(flags), [report.read(path) for path in flags.load or ()]
+        fresh = [{"machine": common.isolated(common.machine), "results": []}] if flags.names else []
+        record = report.merge(records + fresh)
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
+    print(record["machine"], *map(report.markdown, record["results"]), sep="\n", flush=True)
+    faults = []
+    with tempfile.TemporaryDirectory() as scratch:
+        report.save(path := flags.json or Path(scratch, "results.json"), record)
+        for name, cases in chosen.items():
+            # `first-call` takes turns between the checkouts itself.
+            for checkout in [None, flags.beside] if flags.beside and name != "first-call" else [None]:
+                own = argparse.Namespace(**vars(flags) | {"cases": cases, "checkout": checkout})
+                faults += [] if _measure(name, own, path) else [name]
+        record = report.read(path)
     if flags.plot:
         from benchmarks import plot
 
-        plot.draw(record, flags.plot)
-    return f"These parts broke: {', '.join(broken)}" if broken else 0
+        if not plot.draw(record, flags.plot):
+            return "Nothing to plot: these results hold no ratio for the picture."
+    return f"These broke, or found a false claim: {', '.join(faults)}" if faults else 0
 
 
 if __name__ == "__main__":

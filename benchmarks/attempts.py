@@ -1,16 +1,13 @@
 """Timing one solver on one problem, at the loosest tolerance that passes the check."""
 
-import contextlib
 import functools
 import multiprocessing
 import os
 import statistics
 from typing import NamedTuple
 
-import numpy as np
-
 from benchmarks.judge import Watch
-from benchmarks.peers import PEERS, Answer
+from benchmarks.peers import PEERS
 
 TOLERANCES = (3e-1, 1e-1, 3e-2, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
 BRIEF = 0.3  # seconds; a solve shorter than this is repeated, and the median counts
@@ -18,7 +15,7 @@ SETUP_LIMIT = 120  # seconds for a peer's imports, model and compilation
 
 
 class Attempt(NamedTuple):
-    """`outcome` is "passed", "failed", "skipped", or "unfinished", which makes `seconds` a lower bound."""
+    """`outcome` is "passed", "failed", or "unfinished", which makes `seconds` a lower bound."""
 
     outcome: str
     seconds: float | None = None
@@ -73,28 +70,16 @@ def best(attempts):
     return min(passed, key=lambda a: a.seconds) if passed else attempts[-1]
 
 
-def _looped(peer, judge):
-    """The peer's `run` over every member of a batch."""
-    members = [type(judge.data)(*fields) for fields in zip(*judge.data, strict=True)]
-    runs = [peer.prepare(judge.case.family, member) for member in members]
-
-    def run(tol, limit, watch):
-        points, seconds, iterations = zip(*(member(tol, limit, None) for member in runs), strict=True)
-        return Answer(None if any(x is None for x in points) else np.array(points), sum(seconds), np.mean(iterations))
-
-    return run
-
-
 def peer_attempts(name, judge, limit, announce=lambda: None):
     """Yield a peer's attempts, and call `announce` as each starts."""
-    peer, batch = PEERS[name], judge.case.sample is not None
-    run = _looped(peer, judge) if batch else peer.prepare(judge.case.family, judge.data)
+    peer = PEERS[name]
+    run = peer.prepare(judge.case.family, judge.data)
 
     def announced(*arguments):
         announce()
         return run(*arguments)
 
-    if peer.watched and not batch:
+    if peer.watched:
         for setting in peer.watched:
             yield (last := attempt(announced, judge, setting, limit, watched=True))
             limit = min(limit, last.seconds) if last.outcome == "passed" else limit
@@ -111,13 +96,12 @@ def _work(pipe, source, *arguments):
     pipe.send("done")
 
 
-def supervised(source, *arguments, limit, single_thread=False):
+def supervised(source, *arguments, limit):
     """The best of the attempts from `source(*arguments, limit)`, in a process that is killed if a solve overruns."""
-    context = multiprocessing.get_context("spawn" if single_thread or os.name == "nt" else "forkserver")
+    context = multiprocessing.get_context("spawn" if os.name == "nt" else "forkserver")
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_work, args=(sender, source, *arguments, limit), daemon=True)
-    with _one_thread() if single_thread else contextlib.nullcontext():
-        process.start()
+    process.start()
     sender.close()
     try:
         return best(list(_listen(receiver, limit)))
@@ -147,15 +131,3 @@ def _listen(receiver, limit):
         yield Attempt("failed", note="its process died")
     else:
         yield Attempt("unfinished", limit, note="killed") if solving else Attempt("failed", note="set-up took too long")
-
-
-@contextlib.contextmanager
-def _one_thread():
-    """For the processes started meanwhile. On tiny matrices, threads only slow BLAS down."""
-    before = dict(os.environ)
-    os.environ.update(dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1"))
-    try:
-        yield
-    finally:
-        os.environ.clear()
-        os.environ.update(before)

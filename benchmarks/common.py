@@ -3,62 +3,62 @@
 import argparse
 import concurrent.futures
 import contextlib
+import csv
 import importlib.metadata
 import importlib.util
 import multiprocessing
 import os
 import platform
 import statistics
+import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+
+import fbhf_jax as fbhf
 
 jax.config.update("jax_enable_x64", True)
 
 
-def parser(usage: str) -> argparse.ArgumentParser:
-    return argparse.ArgumentParser(description=usage, formatter_class=argparse.RawDescriptionHelpFormatter)
+def parser(command: str, usage: str) -> argparse.ArgumentParser:
+    return argparse.ArgumentParser(command, description=usage, formatter_class=argparse.RawDescriptionHelpFormatter)
 
 
-def read_precision_and_seed(usage: str) -> int:
-    """Set the precision that the command line asks for, and return its seed."""
-    reader = parser(usage)
-    reader.add_argument("--float32", action="store_true")
-    reader.add_argument("--seed", type=int, default=0)
-    flags = reader.parse_args()
-    jax.config.update("jax_enable_x64", not flags.float32)
-    return flags.seed
-
-
-def machine(*packages: str) -> str:
-    """The hardware, and the versions of JAX, NumPy and whichever of these packages are installed."""
+def machine() -> str:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     processor = _system_field("/proc/cpuinfo", "model name") or platform.processor() or platform.machine()
-    device, precision = jax.devices()[0].device_kind, jax.dtypes.canonicalize_dtype(float)
-    hardware = f"{processor}, {cores} cores, {platform.system()}; JAX device: {device}; {precision}"
-    versions = [f"Python {platform.python_version()}"]
+    return f"{processor}, {cores} cores, {platform.system()}; JAX device: {jax.devices()[0].device_kind}"
+
+
+def versions(*packages: str) -> str:
+    """Those of Python, JAX, NumPy and whichever of these packages are installed."""
+    found = [f"Python {platform.python_version()}"]
     for name in ("fbhf-jax", "jax", "numpy", *packages):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            versions.append(f"{name} {importlib.metadata.version(name)}")
-    return f"{hardware}\n{', '.join(versions)}"
-
-
-def describe(*packages: str) -> None:
-    print(machine(*packages), flush=True)
+            found.append(f"{name} {importlib.metadata.version(name)}")
+    return ", ".join(found)
 
 
 def missing(*modules: str) -> list[str]:
     return [name for name in modules if importlib.util.find_spec(name) is None]
 
 
-def available(*modules: str) -> bool:
-    """Whether all are installed. If not, say what is skipped."""
-    if absent := missing(*modules):
-        print(f"Skipping what needs {' and '.join(absent)}: run `pip install {' '.join(absent)}` to include it.")
-    return not absent
+def optima(folder: Path, suffix: str) -> dict[str, str]:
+    """The column `optimum` of the folder's optimal.csv, for each `name` that has a file with this suffix."""
+    table = csv.DictReader((folder / "optimal.csv").read_text().splitlines())
+    if not {"name", "optimum"} <= set(table.fieldnames or ()):
+        raise ValueError(f"{folder / 'optimal.csv'} needs the columns name and optimum")
+    return {row["name"]: row["optimum"] for row in table if (folder / f"{row['name']}{suffix}").is_file()}
+
+
+def status(solution: Any) -> str:
+    """Its name, or those that occur in a batch."""
+    return ", ".join(fbhf.Status(int(code)).name for code in np.unique(solution.status))
 
 
 def timed(function: Callable, *args: Any) -> tuple[Any, float]:
@@ -83,6 +83,19 @@ def isolated(function: Callable, *args: Any) -> Any:
     """Call the function in a fresh process. Raises `BrokenProcessPool` if that process dies."""
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
+
+
+@contextlib.contextmanager
+def checkout(folder: Path | None) -> Iterator[None]:
+    """Processes that start meanwhile import the solver from this checkout, and the benchmarks from ours."""
+    with tempfile.TemporaryDirectory() as links:
+        if folder:
+            Path(links, "fbhf_jax").symlink_to(folder.resolve() / "fbhf_jax", target_is_directory=True)
+        sys.path.insert(0, links)
+        try:
+            yield
+        finally:
+            sys.path.remove(links)
 
 
 def temporary_bytes(program: Any) -> int:

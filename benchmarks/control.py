@@ -1,7 +1,5 @@
 """Controllers inside JAX, beside Clarabel: a safety filter over many environments, and a closed loop under `scan`.
 
-    python benchmarks/control.py [--float32] [--seed 0]
-
 The filter finds the nearest input in a box that meets five rows. Some members have none, and in a second batch a
 quarter miss by 0.002. The closed loop damps six masses over 30 ticks of horizon, with limits on each force and on their
 power. It starts each tick from the last plan, as it is or shifted.
@@ -10,7 +8,6 @@ power. It starts each tick from the last plan, as it is or shifted.
 import functools
 import time
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,11 +16,15 @@ import scipy.optimize
 import scipy.sparse as sp
 
 import fbhf_jax as fbhf
+from benchmarks import common
 from fbhf_jax import prox
 
-MEMBERS, NARROW, MISS = 4096, 1000, 0.002
-MASSES, HORIZON, TICKS = 6, 30, 100
+MISS = 0.002
+MASSES, HORIZON = 6, 30
 STATE_LIMIT, FORCE_LIMIT, POWER = 6.0, 0.5, 0.4
+OVER = "ours over Clarabel's"
+CASES = ("filter", "narrow-filter", "loop", "shifted-loop")
+QUICK = ["filter"]
 
 
 @jax.jit
@@ -39,30 +40,30 @@ def least_violation(G, b):
     return scipy.optimize.linprog([0, 0, 1], np.c_[G, -np.ones(len(G))], b, bounds=bounds).fun
 
 
-def safety_filter(rng, narrow):
+def safety_filter(rng, members, narrow):
     import clarabel
 
-    G, b = 3 * rng.standard_normal((MEMBERS, 5, 2)), rng.uniform(-0.6, 3.4, (MEMBERS, 5))
-    wish = 2 * rng.standard_normal((MEMBERS, 2))
-    for k in rng.choice(MEMBERS, narrow, replace=False):
+    G, b = 3 * rng.standard_normal((members, 5, 2)), rng.uniform(-0.6, 3.4, (members, 5))
+    wish = 2 * rng.standard_normal((members, 2))
+    for k in rng.choice(members, narrow, replace=False):
         b[k] += least_violation(G[k], b[k]) - MISS
     solutions, seconds = common.warm(safe_input, *jax.device_put((G, b, wish)))
 
     settings, identity, cones = clarabel.DefaultSettings(), sp.eye(2, format="csc"), [clarabel.NonnegativeConeT(9)]
     settings.verbose = False
     rows = [sp.csc_matrix(np.r_[own, np.eye(2), -np.eye(2)]) for own in G]
-    ends, began = np.c_[b, np.ones((MEMBERS, 4))], time.perf_counter()
-    peers = [
-        clarabel.DefaultSolver(identity, -w, A, c, cones, settings).solve()
-        for w, A, c in zip(wish, rows, ends, strict=True)
-    ]
+    problems = list(zip(wish, rows, np.c_[b, np.ones((members, 4))], strict=True))
+    began = time.perf_counter()
+    peers = [clarabel.DefaultSolver(identity, -w, A, c, cones, settings).solve() for w, A, c in problems]
     beside, feasible = time.perf_counter() - began, np.array([str(peer.status) == "Solved" for peer in peers])
     near = np.abs(solutions.x - np.array([peer.x for peer in peers])).max(axis=1) < 1e-2
     agree = np.where(feasible, solutions.success & near, solutions.status == fbhf.Status.INFEASIBLE)
-    print(
-        f"filter, {np.sum(~feasible)} infeasible: {seconds:.3f} s, {seconds / beside:.2f} times a loop of Clarabel's; "
-        f"{np.sum(~agree)} disagree; at most {solutions.factorizations.max()} factorisations"
-    )
+    return {
+        "ms": 1e3 * seconds,
+        OVER: seconds / beside,
+        "failures": np.sum(~agree),
+        "infeasible": np.sum(~feasible),
+    } | {"most factorisations": solutions.factorizations.max()}
 
 
 def dynamics():
@@ -104,9 +105,9 @@ def clarabels_loop(A, B, states):
     return np.array(found), seconds
 
 
-def closed_loop(rng, shifted):
+def closed_loop(rng, ticks, shifted):
     A, B = dynamics()
-    solve, gusts = functools.partial(plan, A, B), 0.15 * rng.standard_normal((TICKS, len(A)))
+    solve, gusts = functools.partial(plan, A, B), 0.15 * rng.standard_normal((ticks, len(A)))
 
     def tick(carry, gust):
         state, solution = carry[0], solve(*carry)
@@ -120,22 +121,23 @@ def closed_loop(rng, shifted):
     run = jax.jit(lambda *carry: jax.lax.scan(tick, carry, gusts)[1])
     (states, forces, solved, factorizations), seconds = common.warm(run, start, solve(start), repeats=3)
     expected, beside = clarabels_loop(A, B, states)
-    print(
-        f"closed loop, {'shifted' if shifted else 'unshifted'}: {1e3 * seconds / TICKS:.1f} ms a tick, "
-        f"{seconds / beside:.2f} times Clarabel's; {solved.sum()} of {TICKS} solved, in {factorizations.mean():.1f} "
-        f"factorisations; forces within {np.abs(forces - expected).max():.0e}"
-    )
+    return {"ms": 1e3 * seconds / ticks, OVER: seconds / beside, "failures": np.sum(~solved)} | {
+        "mean factorisations": factorizations.mean(),
+        "forces within": np.abs(forces - expected).max(),
+    }
 
 
-def main():
-    seed = common.read_precision_and_seed(__doc__)
-    common.describe("clarabel")
-    if common.available("clarabel", "cvxpy"):
-        for narrow in (0, NARROW):
-            safety_filter(np.random.default_rng(seed), narrow)
-        for shifted in (False, True):
-            closed_loop(np.random.default_rng(seed), shifted)
-
-
-if __name__ == "__main__":
-    main()
+def run(flags, out):
+    members, narrow, ticks = (256, 60, 10) if flags.quick else (4096, 1000, 100)
+    work = {
+        "filter": (f"{members:,} safety filters", safety_filter, members, 0),
+        "narrow-filter": (f"The same, {narrow:,} barely infeasible", safety_filter, members, narrow),
+        "loop": ("A tick of a closed loop", closed_loop, ticks, False),
+        "shifted-loop": ("The same, from a shifted plan", closed_loop, ticks, True),
+    }
+    out.part("Controllers under `jit`", "A failure is a filter that disagrees with Clarabel, or an unsolved tick.")
+    for name in flags.cases:
+        label, measure, *arguments = work[name]
+        out.row(row := {"work": name} | measure(np.random.default_rng(flags.seed), *arguments))
+        if name != "narrow-filter" and not row["failures"]:
+            out.ratio("control", label, "Clarabel", 1 / row[OVER])

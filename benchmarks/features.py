@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import fbhf_jax as fbhf
-from benchmarks import common, report
+from benchmarks import common
 from fbhf_jax import prox
 
 CAP = 10_000  # iterations
@@ -21,6 +21,8 @@ KINDS = {
     "30 common factors": lambda X, rng: X + _factors(X, rng, np.ones(30)),
     "singular values like 1/k": lambda X, rng: _factors(X, rng, 1 / np.arange(1, len(X) + 1)),
 }
+CASES = dict(zip(("normal", "mean", "binary", "5-factors", "30-factors", "decaying"), KINDS, strict=True))
+QUICK = CASES
 
 
 def _factors(X, rng, sizes):
@@ -48,23 +50,23 @@ def gap(X, y, weight, x):
     return 1 - dual @ (y - dual / 2) / value
 
 
-def measure(flags):
-    size, rows = (200, 400) if flags.quick else (1000, 2000), []
+def run(flags, out):
+    size = (200, 400) if flags.quick else (1000, 2000)
     methods = {"default": fbhf.Adaptive(newton_size=0), "`rank=0`": fbhf.Adaptive(newton_size=0, rank=0)}
     example = draw("standard normal", *size)
     programs = {
         name: common.compiled(functools.partial(solve, method=method, max_iterations=CAP), *example)
         for name, method in methods.items()
     }
-    for kind in KINDS:
+    note = f"Compiling takes {' and '.join(f'{seconds:.1f} s' for _, seconds in programs.values())}."
+    out.part(f"The lasso on {size[0]} × {size[1]} features of several kinds", note)
+    for kind in map(CASES.get, flags.cases):
         data = draw(kind, *size, seed=flags.seed)
         arguments = jax.block_until_ready(jax.device_put(data))
         for name, (program, _) in programs.items():
             solution, seconds = common.timed(program, *arguments)
-            rows.append(
-                {"features": kind, "method": name, "status": fbhf.Status(int(solution.status)).name}
+            out.row(
+                {"features": kind, "method": name, "status": common.status(solution)}
                 | {"iterations": int(solution.iterations), "seconds": seconds}
                 | {"duality gap": gap(*data, np.asarray(solution.x))}
             )
-    note = f"Compiling takes {' and '.join(f'{seconds:.1f} s' for _, seconds in programs.values())}."
-    return report.part(f"The lasso on {size[0]} × {size[1]} features of several kinds", rows, note)

@@ -1,22 +1,19 @@
-"""How long the first call takes, in fresh processes with no compilation cache, beside another checkout.
+"""How long the first call takes, in fresh processes with no compilation cache.
 
-    python benchmarks/first_call.py [--beside FOLDER]
-
-Each time runs from the call to the finished answer, and is the least of `--repeats` processes.
+Each time runs from the call to the finished answer. That of `fbhf-jax experiment` runs from its start to its exit.
 """
 
-import argparse
 import os
 import subprocess
 import sys
 from pathlib import Path
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import fbhf_jax as fbhf
+from benchmarks import common
 from fbhf_jax import experiment, prox
 
 
@@ -48,12 +45,13 @@ def isotonic():
     return solve, np.linspace(0, 1, 200) + 0.3 * np.random.default_rng(0).standard_normal(200)
 
 
-CASES = {case.__name__: case for case in (disc, lasso, paper, isotonic)}
+PROBLEMS = {problem.__name__: problem for problem in (disc, lasso, paper, isotonic)}
+CASES = [*PROBLEMS, "experiment"]
 
 
 def first_call(name: str, jit: bool) -> float:
     jax.config.update("jax_enable_compilation_cache", False)
-    solve, data = CASES[name]()
+    solve, data = PROBLEMS[name]()
     solution, seconds = common.timed(jax.jit(solve) if jit else solve, jax.block_until_ready(jax.device_put(data)))
     if not solution.success:
         raise RuntimeError(solution.message)
@@ -61,29 +59,21 @@ def first_call(name: str, jit: bool) -> float:
 
 
 def in_a_fresh_process(checkout: Path, name: str, jit: bool) -> float:
-    command = [sys.executable, __file__, "--one", name, *["--jit"] * jit]
-    return float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(checkout)}))
+    if name != "experiment":
+        with common.checkout(checkout):
+            return common.isolated(first_call, name, jit)
+    command, settings = [sys.executable, "-m", "fbhf_jax", name], {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    return common.timed(lambda: subprocess.check_output(command, cwd=checkout, env=os.environ | settings))[1]
 
 
-def main() -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("--beside", type=Path, metavar="FOLDER", help="a checkout of another commit")
-    parser.add_argument("--repeats", type=int, default=2)
-    parser.add_argument("--one", choices=CASES, help=argparse.SUPPRESS)
-    parser.add_argument("--jit", action="store_true", help=argparse.SUPPRESS)
-    flags = parser.parse_args()
-    if flags.one:
-        print(first_call(flags.one, flags.jit))
-        return
-    common.describe()
+def run(flags, out):
     checkouts = [Path(__file__).parents[1], *filter(None, [flags.beside])]
-    for jit in (False, True):
-        for name in CASES:
-            runs = [[in_a_fresh_process(path, name, jit) for path in checkouts] for _ in range(flags.repeats)]
-            ours, *others = np.min(runs, axis=0)
-            beside = "".join(f", beside {other:.2f} s: {ours / other:.2f}" for other in others)
-            print(f"{name:<9}{'under' if jit else 'outside':<8}jit  {ours:.2f} s{beside}", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+    repeats = flags.count or (1 if flags.quick else 2)
+    out.part("The first call", f"Each time is the least of {repeats}.")
+    for name in flags.cases:
+        for jit in (False, True) if name in PROBLEMS else (False,):
+            runs = [[in_a_fresh_process(path, name, jit) for path in checkouts] for _ in range(repeats)]
+            ours, *other = np.min(runs, axis=0)
+            where = "from start to exit" if name == "experiment" else "under `jit`" if jit else "outside `jit`"
+            beside = {"the other checkout, s": other[0], "ours over its": ours / other[0]} if other else {}
+            out.row({"problem": name, "call": where, "seconds": ours} | beside)

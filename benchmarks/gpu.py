@@ -7,8 +7,10 @@ solves end SOLVED, their objectives and violations in NumPy are within 100 × to
 gradients within √tol. The exit code is 1 if a check does not agree. No peer need be installed.
 """
 
+import functools
 import sys
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,7 +19,8 @@ import numpy as np
 
 import fbhf_jax as fbhf
 from benchmarks import common, report
-from benchmarks.families import control, logistic, paper, qcqp, small, trend
+from benchmarks.families import control, deblurring, logistic, paper, qcqp, small, trend
+from fbhf_jax import prox
 from fbhf_jax.experiment import Instance
 
 
@@ -28,51 +31,74 @@ class Outcome(NamedTuple):
     warm: float
 
 
-def _outcome(function, data, read):
-    _, first = common.timed(function, data)
-    (solution, extra), warm = common.timed(function, data)
-    names = sorted({fbhf.Status(int(code)).name for code in np.ravel(solution.status)})
-    return Outcome(", ".join(names), np.asarray(read(np.asarray(solution.x, float), extra), float), first, warm)
+class Check(NamedTuple):
+    draw: Callable
+    solve: Callable  # of the data
+    measure: Callable | None  # of the data and a point, in NumPy. With None, the gradient of ‖x‖²/2 in z is compared.
 
 
-def solved(family, data, solve=None):
-    def read(x, _):
+def of_family(family, *size, solve=None):
+    def measure(data, x):
         return [family.objective(data, x), family.violation(data, x)]
 
-    return _outcome(lambda data: ((solve or family.solve)(data), None), data, read)
+    return Check(lambda: family.draw(*size), solve or family.solve, measure)
 
 
-def realizations():
-    data = paper.draw(600, 200, realization=range(20))
-    members, solve = [Instance(*fields) for fields in zip(*data, strict=True)], jax.jit(jax.vmap(paper.solve))
-
-    def read(points, _):
-        return [(paper.objective(one, x), paper.violation(one, x)) for one, x in zip(members, points, strict=True)]
-
-    return _outcome(lambda data: (solve(data), None), jax.device_put(data), read)
+def measure_realizations(data, points):
+    members = [Instance(*fields) for fields in zip(*data, strict=True)]
+    return [(paper.objective(one, x), paper.violation(one, x)) for one, x in zip(members, points, strict=True)]
 
 
-def gradient():
-    def loss(z, data):
-        solution = paper.solve(data._replace(z=z))
-        return jnp.sum(solution.x**2) / 2, solution
+def from_a_neighbour(data):
+    return paper.solve(data, warm_start=paper.solve(data._replace(z=1.01 * data.z)))
 
-    slope = jax.jit(jax.grad(loss, has_aux=True))
-    return _outcome(lambda data: slope(data.z, data)[::-1], jax.device_put(paper.draw(600, 200)), lambda _, dz: dz)
 
+def nearest_correlations(C):
+    terms = {"f": prox.PSDCone(), "g": prox.Equal(1.0), "M": lambda X: jnp.diagonal(X, axis1=1, axis2=2)}
+    return fbhf.minimize(jnp.zeros_like(C), **terms, h=lambda X: jnp.sum((X - C) ** 2) / 2)
+
+
+def measure_correlations(C, X):
+    diagonal = np.diagonal(X, axis1=1, axis2=2)
+    return [np.sum((X - C) ** 2) / 2, np.abs(diagonal - 1).max(), max(0, -np.linalg.eigvalsh(X).min())]
+
+
+_STEPS_ALONE = {"method": fbhf.Adaptive(newton_size=0), "tol": 1e-3}
 
 CHECKS = {
-    "paper": lambda: solved(paper, paper.draw(600, 200)),
-    "qcqp": lambda: solved(qcqp, qcqp.draw(800)),
-    "logistic": lambda: solved(logistic, logistic.draw(5000, 1000)),
-    "trend": lambda: solved(trend, trend.draw(10_000)),
-    "control": lambda: solved(control, control.draw(200)),
-    "batch": lambda: solved(small, small.draw(1000), fbhf.batch(small.solve)),
-    "vmap": realizations,
-    "gradient": gradient,
+    "paper": of_family(paper, 600, 200),
+    "qcqp": of_family(qcqp, 800),
+    "logistic": of_family(logistic, 5000, 1000),
+    "trend": of_family(trend, 10_000),
+    "control": of_family(control, 200),
+    "batch": of_family(small, 1000, solve=fbhf.batch(small.solve)),
+    "vmap": Check(
+        lambda: paper.draw(600, 200, realization=range(20)), jax.jit(jax.vmap(paper.solve)), measure_realizations
+    ),
+    "gradient": Check(lambda: paper.draw(600, 200), paper.solve, None),
+    "newton-vmap": of_family(small, 256, solve=jax.jit(jax.vmap(small.solve))),
+    "interior-point": of_family(qcqp, 120, solve=functools.partial(qcqp.solve, method=fbhf.InteriorPoint())),
+    "smoothing": Check(lambda: paper.draw(30, 10), functools.partial(paper.solve, smoothing=0.01), None),
+    "warm-start": of_family(paper, 600, 200, solve=from_a_neighbour),
+    "image": of_family(deblurring, 256, solve=functools.partial(deblurring.solve, **_STEPS_ALONE)),
+    "cones": Check(lambda: np.random.default_rng(0).normal(size=(8, 6, 6)), nearest_correlations, measure_correlations),
 }
 # These need the second-order phase, which does little in float32.
 NEED_FLOAT64 = ("trend", "control")
+
+
+def outcome(check):
+    def loss(z, data):
+        solution = check.solve(data._replace(z=z))
+        return jnp.sum(solution.x**2) / 2, solution
+
+    data, slope = check.draw(), jax.jit(jax.grad(loss, has_aux=True))
+    on_device = jax.block_until_ready(jax.device_put(data))
+    call = (lambda: (None, check.solve(on_device))) if check.measure else lambda: slope(on_device.z, on_device)
+    _, first = common.timed(call)
+    (gradient, solution), warm = common.timed(call)
+    values = check.measure(data, np.asarray(solution.x, float)) if check.measure else gradient
+    return Outcome(common.status(solution), np.asarray(values, float), first, warm)
 
 
 def run(names, float32, platform):
@@ -85,14 +111,14 @@ def run(names, float32, platform):
     for name in names:
         print(f"{name} on {jax.default_backend()}", file=sys.stderr, flush=True)
         try:
-            outcomes[name] = CHECKS[name]()
+            outcomes[name] = outcome(CHECKS[name])
         except Exception as error:
             outcomes[name] = Outcome(f"{type(error).__name__}: {error}".splitlines()[0], np.nan, np.nan, np.nan)
-    return common.machine("jaxlib"), outcomes
+    return f"{common.machine()}; float{32 if float32 else 64}\n{common.versions('jaxlib')}", outcomes
 
 
 def row(name, device, cpu, tol):
-    if name == "gradient":
+    if CHECKS[name].measure is None:
         difference, limit = np.linalg.norm(device.values - cpu.values) / np.linalg.norm(cpu.values), tol**0.5
     else:
         difference, limit = np.max(np.abs(device.values - cpu.values) / np.maximum(1, np.abs(cpu.values))), 100 * tol
@@ -109,8 +135,7 @@ def row(name, device, cpu, tol):
 
 
 def main(arguments=None):
-    parser = common.parser(__doc__)
-    parser.prog = "python -m benchmarks.gpu"
+    parser = common.parser("python -m benchmarks.gpu", __doc__)
     parser.add_argument("checks", nargs="*", metavar="CHECK", help=f"of: {', '.join(CHECKS)}")
     parser.add_argument("--float32", action="store_true", help="in place of float64")
     parser.add_argument("--allow-cpu", action="store_true", help="with no GPU, hold the CPU against itself")

@@ -1,13 +1,27 @@
 """The outside check that every answer goes through, in NumPy."""
 
+import importlib
 import time
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from benchmarks.cases import Case
 from benchmarks.reference import Errors
+
+
+class Case(NamedTuple):
+    family: str
+    size: dict  # the arguments of the family's `draw`
+    peers: tuple[str, ...] = ()
+    accuracy: float = 1e-5  # of the relative objective and of the violation
+    time_limit: float = 20  # seconds for each solve by a peer
+    max_iterations: int = 20_000  # for each of our solves
+    reference_tol: float = 1e-9
+
+    @property
+    def module(self):
+        return importlib.import_module(f"benchmarks.families.{self.family}")
 
 
 class Judge(NamedTuple):
@@ -34,7 +48,6 @@ class Judge(NamedTuple):
         return float(np.max((self.upper - self.lower) / np.abs(self.upper)))
 
     def errors(self, x):
-        """In a batch, those of the worst member."""
         if x is None or not np.all(np.isfinite(x)):
             return Errors(np.inf, np.inf)
         x, family = np.reshape(x, self.shape), self.case.module
@@ -44,11 +57,6 @@ class Judge(NamedTuple):
 
     def passes(self, x):
         return self.errors(x).within(self.case.accuracy)
-
-    def first(self, count):
-        """The judge of the first members of a batch."""
-        data, lower, upper = jax.tree.map(lambda leaf: leaf[:count], (self.data, self.lower, self.upper))
-        return Judge(self.case, data, (len(upper), *self.shape[1:]), lower, upper)
 
 
 class Watch:

@@ -1,47 +1,73 @@
-"""A bar chart of each case of the comparison."""
+"""The picture of wins and losses: every ratio that the results carry, on one axis."""
 
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
+from matplotlib.lines import Line2D
 
 from benchmarks import report
 
-STYLES = {
-    "fbhf-jax, warm": {"facecolor": "#1f6fb2"},
-    "fbhf-jax, compilation": {"facecolor": "#b5d2ec"},
-    "peer": {"facecolor": "#8a8a8a"},
-    "stopped short of its tolerance": {"facecolor": "white", "edgecolor": "#8a8a8a", "hatch": "////"},
+GROUPS = {
+    "dense": "Large dense problems",
+    "sparse": "Long sparse problems",
+    "structured": "Everyday structured problems",
+    "layers": "Layers, with gradients",
+    "control": "Controllers",
+    "images": "Images",
+    "semidefinite": "Semidefinite programs",
 }
+WIN, LOSS, OPEN = "#0072b2", "#d55e00", "#777777"
+_ARROW = 1.6  # its length, as a factor
 
 
-def _bars(result):
-    """The label, seconds, text and style of each bar."""
-    warm, compilation, passed, unfinished = STYLES
-    for name, row in result["solvers"].items():
-        if row["outcome"] == "passed":
-            yield name, row["seconds"], "", warm if name.startswith("fbhf-jax") else passed
-        elif row["outcome"] == "unfinished":
-            yield name, row["seconds"], "> ", unfinished
-    yield compilation, result["compile_seconds"], "", compilation
+def _mark(axes, y, value, bound, filled):
+    """A lower bound below 1 shows neither a win nor a loss."""
+    colour = WIN if value >= 1 else OPEN if bound else LOSS
+    if filled:
+        axes.plot([1, value], [y, y], color=colour, linewidth=2, alpha=0.35)
+    if bound:
+        arrow = {"arrowstyle": "-|>", "color": colour, "shrinkA": 3, "shrinkB": 0}
+        axes.annotate("", (_ARROW * value, y), (value, y), arrowprops=arrow)
+    axes.plot(value, y, "o" if filled else "D", color=colour, mfc=colour if filled else "w", ms=7 if filled else 5.5)
+    return colour
 
 
 def draw(record, path):
-    results = [result for result in record["parts"].values() if "solvers" in result]
-    if not results:
-        print("There is no comparison with peers to plot.")
-        return
-    columns = min(2, len(results))
-    rows = -(-len(results) // columns)
-    figure = Figure(figsize=(6 * columns, 2.4 * rows + 0.8), layout="constrained")
-    for place, result in enumerate(results, 1):
-        axes, bars = figure.add_subplot(rows, columns, place), sorted(_bars(result), key=lambda bar: -bar[1])
-        for name, seconds, sign, style in bars:
-            text = f"{sign}{report.number(seconds)}"
-            axes.bar_label(axes.barh(name, seconds, **STYLES[style]), [text], padding=3, fontsize=8)
-        axes.set(xscale="log", xlim=(bars[-1][1] / 3, bars[0][1] * 4), xlabel="seconds")
-        axes.set_title(result["title"], loc="left", fontsize=10)
-        axes.tick_params(labelsize=8)
-        axes.spines[["top", "right"]].set_visible(False)
-    handles = [Patch(label=label, **style) for label, style in STYLES.items()]
-    figure.legend(handles=handles, loc="outside lower center", ncols=2 * columns, frameon=False, fontsize=9)
-    figure.suptitle(f"Time to equal accuracy. {record['machine'].splitlines()[0]}", fontsize=9)
-    figure.savefig(path, dpi=130)
+    """Returns whether there was anything to draw. Where several results hold the same case, the last counts."""
+    ratios = {(row["group"], row["case"]): row for result in record["results"] for row in result["ratios"]}.values()
+    lines = []
+    for group, title in GROUPS.items():
+        rows = [row for row in ratios if row["group"] == group]
+        lines += [title, *rows] if rows else []
+    if not lines:
+        return False
+    figure = Figure((9, 1.5 + 0.25 * len(lines)), layout="constrained")
+    axes = figure.subplots()
+    margin = {"transform": axes.get_yaxis_transform(), "va": "center"}
+    for y, line in enumerate(lines):
+        if isinstance(line, str):
+            axes.text(-0.015, y, line, ha="right", weight="bold", **margin)
+            continue
+        axes.axhline(y, color="#eeeeee", linewidth=0.8, zorder=0)
+        axes.text(-0.015, y, f"{line['case']} ({line['peer']})", ha="right", **margin)
+        colour = _mark(axes, y, line["warm"], line["bound"], filled=True)
+        label = report.number(float(f"{line['warm']:.2g}"), line["bound"])
+        axes.text(1.015, y, f"{label}×", color=colour, **margin)
+        if line["first"]:
+            _mark(axes, y, line["first"], line["bound"], filled=False)
+    values = [value for row in ratios for value in (row["warm"], row["first"]) if value]
+    axes.axvline(1, color="black", linewidth=1, zorder=1)
+    axes.set(xscale="log", xlim=(min(0.2, *values) / 1.4, 1.8 * max(5, *values)), ylim=(len(lines) - 0.3, -0.7))
+    axes.set(yticks=[], xlabel="The other solver's time over ours")
+    axes.xaxis.set_major_formatter("{x:g}×")
+    axes.xaxis.set_minor_formatter("")
+    axes.grid(axis="x", color="#dddddd")
+    axes.spines[["left", "top", "right"]].set_visible(False)
+    keys = {
+        "we are faster, once warm": {"marker": "o", "color": WIN},
+        "we are slower": {"marker": "o", "color": LOSS},
+        "our first call": {"marker": "D", "color": "black", "mfc": "w", "ms": 5.5},
+        "at least: the other was stopped": {"marker": r"$\rightarrow$", "color": "black", "ms": 13},
+    }
+    handles = [Line2D([], [], linestyle="", label=label, **style) for label, style in keys.items()]
+    figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False, handletextpad=0.3)
+    figure.savefig(path, dpi=200)
+    return True

@@ -1,7 +1,5 @@
 """Random convex programs whose answer is known by construction, and how often each status is true of them.
 
-    python benchmarks/random_programs.py --count 1200 --seed 0
-
 A program is drawn in natural units, where everything is of order 1, around a planted KKT point. The solver sees it with
 the objective, each constraint and each variable rescaled by 1e-4 to 1e4. Answers are judged in the natural units.
 Some programs have a function of a matrix as f or g, some a `custom_vjp`, and some logarithms with zero weights.
@@ -11,13 +9,9 @@ mostly no multipliers. A "float32" program is solved in that precision, with var
 In some of those, each variable has a square of its own whose weight differs as much, and the error in x counts too.
 """
 
-import argparse
-import collections
 import functools
 import itertools
 import math
-import sys
-import time
 from typing import Any, NamedTuple
 
 import jax
@@ -25,9 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import fbhf_jax as fbhf
+from benchmarks import report
 from fbhf_jax import prox
 
 TOL = {"plain": 1e-6, "pinched": 1e-6, "float32": 1e-4}  # the default of each kind's precision
+CASES = list(TOL)
 
 
 class Shape(NamedTuple):
@@ -342,37 +338,31 @@ def is_right(t: Trial) -> bool:
     return t.status == (fbhf.Status.SOLVED if t.feasible else fbhf.Status.INFEASIBLE) and not is_false(t)
 
 
-def summarise(kind: str, trials: list[Trial]) -> None:
-    right, false = (sum(map(test, trials)) for test in (is_right, is_false))
-    worst = max((t.error for t in trials if t.status == fbhf.Status.SOLVED), default=0)
-    print(f"{kind}: {right} of {len(trials)} right, {false} false; worst error when SOLVED: {worst:.1f} × tol")
-    for feasible, label in ((True, "feasible"), (False, "infeasible")):
-        group = [t for t in trials if t.feasible == feasible]
-        counts = collections.Counter(t.status.name for t in group)
-        steps = np.percentile([t.iterations for t in group] or [0], [50, 99])
-        print(f"  {len(group)} {label}: {dict(counts)}; iterations: median {steps[0]:.0f}, 99% {steps[1]:.0f}")
+def summary(trials: list[Trial]) -> dict:
+    median, most = np.percentile([t.iterations for t in trials], [50, 99])
+    return (
+        {"programs": len(trials), "right": sum(map(is_right, trials)), "false": sum(map(is_false, trials))}
+        | {"worst error over tol": max((t.error for t in trials if t.status == fbhf.Status.SOLVED), default=None)}
+        | {"median iterations": median, "99%": most, "statuses": report.tally(t.status.name for t in trials)}
+    )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--count", type=int, default=1200, help="programs in all, of which a quarter are infeasible")
-    parser.add_argument("--seed", type=int, default=0, help="the first seed")
-    parser.add_argument("--kinds", nargs="+", choices=TOL, default=list(TOL), help="all by default")
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    shapes = [shape for shape in SHAPES if shape.kind in options.kinds]
-    began, trials = time.perf_counter(), collections.defaultdict(list)
+def run(flags, out):
+    """A quarter of the programs are infeasible. Their seeds count up from the one given."""
+    shapes = [shape for shape in SHAPES if shape.kind in flags.cases]
+    if flags.quick:
+        shapes = [next(shape for shape in shapes if shape.kind == kind) for kind in flags.cases]
+    count, trials = flags.count or (24 if flags.quick else 1200), {kind: [] for kind in flags.cases}
+    last = {shape.kind: shape for shape in shapes}
+    out.part("Statuses on random programs")
     for k, shape in enumerate(shapes):
-        for turn in range(len(range(k, options.count, len(shapes)))):
-            trials[shape.kind].append(t := trial(options.seed + turn, shape, turn % 4 != 3))
+        for turn in range(len(range(k, count, len(shapes)))):
+            trials[shape.kind].append(t := trial(flags.seed + turn, shape, turn % 4 != 3))
+            if is_false(t):
+                out.fail()
             if is_false(t) or (shape.kind == "plain" and not is_right(t)):
-                print(f"seed {options.seed + turn}, {shape}: {t}", flush=True)
+                out.note(f"\n- {'FALSE' if is_false(t) else 'Missed'}: seed {flags.seed + turn}, {shape}: {t}")
         solve.clear_cache()  # The programs of all the shapes would need more memory maps than Linux allows.
-    for kind, group in trials.items():
-        summarise(kind, group)
-    print(f"{time.perf_counter() - began:.0f} s")
-    sys.exit(any(is_false(t) for group in trials.values() for t in group))
-
-
-if __name__ == "__main__":
-    main()
+        for feasible in (True, False) if shape == last[shape.kind] else ():
+            if group := [t for t in trials[shape.kind] if t.feasible == feasible]:
+                out.row({"kind": shape.kind, "feasible": "yes" if feasible else "no"} | summary(group))

@@ -77,9 +77,6 @@ class Errors(NamedTuple):
     def within(self, accuracy: float) -> bool:
         return self.objective <= accuracy and self.violation <= accuracy
 
-    def __str__(self) -> str:
-        return f"objective error {self.objective:.1e}, violation {self.violation:.1e}"
-
 
 def judge(instance: Instance, x: np.ndarray, best: np.ndarray, alpha: float = ALPHA) -> Errors:
     """The errors of x, given the minimiser."""

@@ -1,57 +1,52 @@
 """Two ways to exhaust a machine: a process that solves many shapes, and a sparse LP whose factor is hopeless.
 
-    python benchmarks/resources.py shapes [--count 150]
-    python benchmarks/resources.py lp [--rows 100000] [--entries 6] [--time-limit 8]
-
 Memory and its maps are read from /proc, so this needs Linux.
 """
 
-import argparse
-import warnings
 from pathlib import Path
 
-import common
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
 import fbhf_jax as fbhf
+from benchmarks import common
 from fbhf_jax import prox
 
 
-def shapes(flags: argparse.Namespace) -> None:
+def shapes(flags, out):
     """The sizes are alike, since XLA cuts a much larger program into more kernels, each with its maps."""
-    random = np.random.default_rng(0)
-    print("shapes   maps  peak GB")
-    for count in range(1, flags.count + 1):
+    random = np.random.default_rng(flags.seed)
+    out.part("Many shapes in one process")
+    total = flags.count or (3 if flags.quick else 150)
+    for count in range(1, total + 1):
         b = random.standard_normal(300 + count)
         terms = {"h": lambda x, b: jnp.sum((x - b) ** 2), "f": prox.L1(), "args": (b,)}
         solution = fbhf.minimize(0 * b, **terms, method=fbhf.FourOperator())
         assert solution.success
-        if count % 10 == 0 or count == flags.count:
+        if count % 10 == 0 or count == total:
             maps = len(Path("/proc/self/maps").read_text().splitlines())
-            print(f"{count:6} {maps:6} {common.peak_rss() / 1e9:8.2f}", flush=True)
+            out.row({"shapes": count, "memory maps": maps, "peak GB": common.peak_rss() / 1e9})
 
 
-def lp(flags: argparse.Namespace) -> None:
+def lp(flags, out):
     """Minimise cᵀx over x ≥ 0 with Ax = b, for a random A with twice as many columns as rows."""
-    random, m, n = np.random.default_rng(0), flags.rows, 2 * flags.rows
-    rows = np.repeat(np.arange(m), flags.entries)
+    random, m = np.random.default_rng(flags.seed), 2000 if flags.quick else 100_000
+    n, rows = 2 * m, np.repeat(np.arange(m), 6)
     A = sp.csr_array((random.standard_normal(rows.size), (rows, random.integers(n, size=rows.size))), (m, n))
     b, c = A @ random.random(n), random.random(n)
     terms = {"h": lambda x: c @ x, "f": prox.NonNegative(), "g": prox.Equal(b), "M": A}
-    with warnings.catch_warnings(action="ignore", category=fbhf.ConvergenceWarning):
-        solution, seconds = common.timed(lambda: fbhf.minimize(np.zeros(n), **terms, time_limit=flags.time_limit))
-    print(f"{solution.message}\n{seconds:.1f} s from the call to the answer, and {common.peak_rss() / 1e9:.2f} GB")
+    solution, seconds = common.timed(lambda: fbhf.minimize(np.zeros(n), **terms, time_limit=flags.time_limit or 8.0))
+    out.part("A sparse LP whose factor is hopeless", solution.message)
+    out.row({"rows": m, "status": common.status(solution), "seconds": seconds, "peak GB": common.peak_rss() / 1e9})
 
 
-if __name__ == "__main__":
-    parser = common.parser(__doc__)
-    parser.add_argument("part", choices=["shapes", "lp"])
-    parser.add_argument("--count", type=int, default=150)
-    parser.add_argument("--rows", type=int, default=100_000)
-    parser.add_argument("--entries", type=int, default=6, help="in each row")
-    parser.add_argument("--time-limit", type=float, default=8.0)
-    flags = parser.parse_args()
-    common.describe()
-    {"shapes": shapes, "lp": lp}[flags.part](flags)
+# The LP comes first, so that the shapes do not count in its memory.
+CASES = {part.__name__: part for part in (lp, shapes)}
+QUICK = CASES
+
+
+def run(flags, out):
+    for name in flags.cases:
+        common.reset_peak_rss()
+        CASES[name](flags, out)

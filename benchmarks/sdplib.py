@@ -1,28 +1,25 @@
 """Problems of SDPLIB, stated in CVXPY in both usual forms, beside CSDP.
 
-    python benchmarks/sdplib.py DIRECTORY [NAME ...] [--form inequality|variable] [--seconds 60]
-
-The directory holds files NAME.dat-s, and optimal.csv with the columns `name` and `optimum`. CSDP is the program `csdp`
+The folder holds files NAME.dat-s, and optimal.csv with the columns `name` and `optimum`. CSDP is the program `csdp`
 of Debian's coinor-csdp, which needs libopenblas0 to be at its best. Each problem runs in a process of its own.
 """
 
-import csv
+import functools
 import re
-import shutil
-import statistics
 import subprocess
-import time
 import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-import common
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.stats import gmean
 
 import fbhf_jax.cvxpy  # noqa: F401
+from benchmarks import common, report
 
+CASES = functools.partial(common.optima, suffix=".dat-s")
 _ACCURACY = 1e-4
 _TIMED = 0.1  # CSDP's seconds, from which a problem counts in the mean
 
@@ -72,16 +69,14 @@ class Outcome(NamedTuple):
     memory: float
 
 
-def run(path: Path, form: str, seconds: float) -> Outcome:
+def solve(path: Path, form: str, seconds: float) -> Outcome:
     warnings.simplefilter("ignore")
     problem, times = FORMS[form](*read(path)), list[float]()
     while len(times) < 2 or (len(times) < 4 and times[-1] < 1):
-        start = time.perf_counter()
         try:
-            problem.solve(method="fbhf", time_limit=seconds, warm_start=False)
+            times.append(common.timed(lambda: problem.solve(method="fbhf", time_limit=seconds, warm_start=False))[1])
         except cp.SolverError:
-            return Outcome("failed", np.nan, 0, time.perf_counter() - start, np.inf, common.peak_rss() / 1e6)
-        times.append(time.perf_counter() - start)
+            return Outcome("failed", np.nan, 0, np.nan, np.inf, common.peak_rss() / 1e6)
     count = int(problem.solver_stats.extra_stats.factorizations)
     return Outcome(problem.status, problem.value, count, times[0], min(times[1:]), common.peak_rss() / 1e6)
 
@@ -97,40 +92,28 @@ def verdict(outcome: Outcome, published: str, form: str) -> str:
 
 
 def csdp_seconds(path: Path) -> float:
-    def once() -> float:
-        start = time.perf_counter()
-        subprocess.run(["csdp", path], capture_output=True, check=False)
-        return time.perf_counter() - start
-
-    return min(once(), once()) if shutil.which("csdp") else np.nan
+    call = functools.partial(subprocess.run, ["csdp", path], capture_output=True, check=False)
+    return min(common.timed(call)[1] for _ in range(2))
 
 
-def main() -> None:
-    reader = common.parser(__doc__)
-    reader.add_argument("directory", type=Path)
-    reader.add_argument("names", nargs="*")
-    reader.add_argument("--form", choices=FORMS)
-    reader.add_argument("--seconds", type=float, default=60)
-    flags = reader.parse_args()
-    with (flags.directory / "optimal.csv").open() as table:
-        optima = {row["name"]: row["optimum"] for row in csv.DictReader(table)}
-    common.describe("cvxpy")
-    paths = {name: flags.directory / f"{name}.dat-s" for name in flags.names or optima}
-    peers = {name: csdp_seconds(path) for name, path in paths.items()}
-    for form in [flags.form] if flags.form else FORMS:
-        print(f"\n{form:10} {'':25} {'value':>14} steps   first    warm    CSDP   ratio     MB")
+def run(flags, out):
+    optima, paths = CASES(flags.data), {name: flags.data / f"{name}.dat-s" for name in flags.cases}
+    peers = {name: csdp_seconds(path) for name, path in paths.items() if out.has("CSDP")}
+    for form in ["inequality"] if flags.quick else FORMS:
+        out.part(f"SDPLIB, with a matrix {form}")
         verdicts, ratios = [], []
         for name, path in paths.items():
-            found, peer = common.isolated(run, path, form, flags.seconds), peers[name]
+            found, peer = common.isolated(solve, path, form, flags.time_limit or 60), peers.get(name)
             verdicts.append(verdict(found, optima[name], form))
-            ratios += [found.warm / peer] * (peer > _TIMED)
-            times = " ".join(f"{figure:7.2f}" for figure in (found.first, found.warm, peer, found.warm / peer))
-            answer = f"{verdicts[-1]:6} {found.status:18} {found.value:14.8g} {found.factorizations:5}"
-            print(f"{name:10} {answer} {times} {found.memory:6.0f}", flush=True)
-        print(f"{verdicts.count('right')} of {len(verdicts)} right, and {verdicts.count('false')} false.")
+            ratios += [found.warm / peer] if peer and peer > _TIMED else []
+            out.row(
+                {"problem": name, "verdict": verdicts[-1], "status": found.status, "value": f"{found.value:.8g}"}
+                | {"factorisations": found.factorizations, "first call, s": found.first, "warm, s": found.warm}
+                | {"CSDP, s": peer, "ours over CSDP's": peer and found.warm / peer, "MB": found.memory}
+            )
+        out.note(f"Verdicts: {report.tally(verdicts)}.")
+        if "false" in verdicts:
+            out.fail()
         if ratios:
-            print(f"Warm time over CSDP's, where that is above {_TIMED} s: {statistics.geometric_mean(ratios):.2f}")
-
-
-if __name__ == "__main__":
-    main()
+            out.note(f"Geometric mean of our time over CSDP's, where that is above {_TIMED} s: {gmean(ratios):.2f}.")
+            out.ratio("semidefinite", f"SDPLIB, {form} form, mean of {len(ratios)}", "CSDP", 1 / gmean(ratios))

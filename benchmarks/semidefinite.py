@@ -1,19 +1,16 @@
 """Semidefinite programs as users of CVXPY write them, beside SCS and Clarabel.
 
-    python benchmarks/semidefinite.py [NAME ...] [--seed 0] [--seconds 20]
-
 `cones` compares the first calls with 2 and with 60 small matrix inequalities. Each solver has a process of its own.
-Times include CVXPY's work, but a warm one has the problem translated already. A peer that is stopped shows as "over".
+Times include CVXPY's work, but a warm one has the problem translated already.
 """
 
-import time
 import warnings
 
-import common
 import cvxpy as cp
 import numpy as np
 
 import fbhf_jax.cvxpy  # noqa: F401
+from benchmarks import common, report
 
 
 def lyapunov(rng: np.random.Generator, count: int = 20, n: int = 6) -> cp.Problem:
@@ -58,6 +55,14 @@ def pencil(rng: np.random.Generator, n: int = 150, count: int = 60) -> cp.Proble
 
 
 PROBLEMS = {problem.__name__: problem for problem in (lyapunov, cut, bisection, gain, pencil)}
+CASES = [*PROBLEMS, "cones"]
+_LABELS = {
+    "lyapunov": "Lyapunov function, 21 cones",
+    "cut": "Largest cut, order 400",
+    "bisection": "Bisection, order 120",
+    "gain": "H-infinity norm, order 32",
+    "pencil": "Dense pencil, order 150",
+}
 _TOO_LARGE_FOR_CLARABEL = {"cut", "pencil"}  # its matrix for a cone of order n has n⁴/4 entries
 
 
@@ -65,47 +70,47 @@ def timed_solves(name: str, seed: int, calls: int, options: dict, *sizes: int) -
     warnings.simplefilter("ignore")
     problem, times = PROBLEMS[name](np.random.default_rng(seed), *sizes), []
     for _ in range(calls):
-        start = time.perf_counter()
         try:
-            problem.solve(warm_start=False, **options)
+            times.append(common.timed(lambda: problem.solve(warm_start=False, **options))[1])
         except cp.SolverError:
             return "failed", np.nan, [np.inf] * calls
-        times.append(time.perf_counter() - start)
     return problem.status, problem.value, times
 
 
-def compare(name: str, seed: int, seconds: float) -> None:
-    status, value, (first, *later) = common.isolated(timed_solves, name, seed, 3, {"method": "fbhf"})
-    print(f"{name:10} {status} {value:.8g}: first call {first:.1f} s, warm {min(later):.3f} s")
-    peers = {"SCS": {"eps": 1e-6, "time_limit_secs": seconds}, "CLARABEL": {"time_limit": seconds}}
-    for peer, options in peers.items():
-        if peer == "CLARABEL" and name in _TOO_LARGE_FOR_CLARABEL:
-            continue
-        status, value, [taken] = common.isolated(timed_solves, name, seed, 1, {"solver": peer, **options})
-        over = "over " * (taken >= seconds)
-        print(f"  {peer:8} {status} {value:.8g}: {over}{taken:.2f} s, {over}{taken / min(later):.1f}× ours", flush=True)
-
-
-def compare_first_calls(seed: int) -> None:
-    few, many = (common.isolated(timed_solves, "lyapunov", seed, 1, {"method": "fbhf"}, count) for count in (1, 59))
-    [few_seconds], [many_seconds] = few[2], many[2]
-    print(f"cones      2: {few[0]} in {few_seconds:.1f} s; 60: {many[0]} in {many_seconds:.1f} s", end="; ")
-    print(f"ratio {many_seconds / few_seconds:.2f}", flush=True)
-
-
-def main() -> None:
-    reader = common.parser(__doc__)
-    reader.add_argument("names", nargs="*", default=["cones", *PROBLEMS], help=f"of cones, {', '.join(PROBLEMS)}")
-    reader.add_argument("--seed", type=int, default=0)
-    reader.add_argument("--seconds", type=float, default=20, help="for each peer")
-    flags = reader.parse_args()
-    common.describe("cvxpy", "scs", "clarabel")
-    for name in flags.names:
-        if name == "cones":
-            compare_first_calls(flags.seed)
+def compare(name, flags, out):
+    status, value, (first, *later) = common.isolated(timed_solves, name, flags.seed, 3, {"method": "fbhf"})
+    limit, warm, leads = flags.time_limit or 20, min(later), []
+    row = {"problem": name, "solver": "fbhf-jax", "status": status, "value": f"{value:.8g}"}
+    out.row(row | {"first call, s": first, "seconds": warm})
+    peers = {"SCS": {"eps": 1e-6, "time_limit_secs": limit}}
+    peers |= {} if name in _TOO_LARGE_FOR_CLARABEL else {"Clarabel": {"time_limit": limit}}
+    for peer in filter(out.has, peers):
+        ending, value, [taken] = common.isolated(timed_solves, name, flags.seed, 1, {"solver": peer} | peers[peer])
+        row |= {"solver": peer, "status": ending, "value": f"{value:.8g}"}
+        if ending != "failed":
+            leads.append((taken / warm, stopped := taken >= limit, peer))
+            out.row(row | {"seconds": report.number(taken, stopped), "over ours": report.number(taken / warm, stopped)})
         else:
-            compare(name, flags.seed, flags.seconds)
+            out.row(row)
+    if leads and status == cp.OPTIMAL:
+        lead, stopped, peer = min(leads)
+        out.ratio("semidefinite", _LABELS[name], peer, lead, stopped)
 
 
-if __name__ == "__main__":
-    main()
+def compare_first_calls(seed, out):
+    out.part("The first call, against the number of cones")
+    times = []
+    for cones in (2, 60):
+        status, _, [seconds] = common.isolated(timed_solves, "lyapunov", seed, 1, {"method": "fbhf"}, cones - 1)
+        times.append(seconds)
+        out.row({"cones": cones, "status": status, "first call, s": seconds, "over that with 2": seconds / times[0]})
+
+
+def run(flags, out):
+    if flags.cases != ["cones"]:
+        out.part("Semidefinite programs in CVXPY")
+    for name in flags.cases:
+        if name == "cones":
+            compare_first_calls(flags.seed, out)
+        else:
+            compare(name, flags, out)

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import re
 import time
 
 import jax
@@ -10,12 +11,12 @@ import pytest
 
 import fbhf_jax as fbhf
 from benchmarks import __main__ as command
-from benchmarks import attempts, common, comparison, gpu, reference
+from benchmarks import attempts, catalog, common, comparison, gpu, reference, report, scaling
 from benchmarks.attempts import Attempt
-from benchmarks.cases import CASES, GENERAL
+from benchmarks.comparison import CASES
+from benchmarks.families import small
 from benchmarks.judge import Judge
-from benchmarks.peers import PEERS
-from benchmarks.scaling import SWEEPS, crossover
+from benchmarks.peers import NEEDS, PEERS
 
 TINY = {
     "planted": {"n": 12, "r": 4, "family": "planted"},
@@ -23,12 +24,7 @@ TINY = {
     "logistic": {"samples": 80, "n": 20},
     "logistic-l1": {"samples": 80, "n": 20},
     "deblurring": {"side": 10},
-    "small": {"count": 2},
 }
-
-
-def member(case, data, k=0):
-    return type(data)(*(field[k] for field in data)) if case.sample else data
 
 
 @functools.cache
@@ -36,9 +32,8 @@ def solved(name):
     """A judge whose optimum is Clarabel's, and that solver's point."""
     case = CASES[name]
     data = case.module.draw(**TINY[name], seed=1)
-    members = [member(case, data, k) for k in range(TINY[name].get("count", 1))]
-    points = np.array([PEERS["Clarabel"].prepare(case.family, one)(1e-10, 60, None).x for one in members])
-    x = points if case.sample else points.reshape(data.counts.shape if name == "deblurring" else -1)
+    x = PEERS["Clarabel"].prepare(case.family, data)(1e-10, 60, None).x
+    x = x.reshape(data.counts.shape if name == "deblurring" else -1)
     optimum = case.module.objective(data, x)
     return Judge(case, data, x.shape, optimum, optimum), x
 
@@ -54,9 +49,11 @@ def test_every_formulation_has_the_same_optimum(name, peer):
 
 @pytest.mark.parametrize("name", ["qcqp", "logistic", "deblurring", "small"])
 def test_our_statement_is_the_one_that_is_judged(name, monkeypatch):
-    judge, x = solved(name)
-    family, data = judge.case.module, member(judge.case, judge.data)
-    x = np.clip(1.1 * x[0], -1, 1) if name == "small" else np.abs(x) if name == "deblurring" else 1.1 * x
+    if name == "small":
+        family, data, x = small, small.Data(*(field[0] for field in small.draw(1))), np.linspace(-1, 1, 20)
+    else:
+        judge, x = solved(name)
+        family, data, x = judge.case.module, judge.data, np.abs(x) if name == "deblurring" else 1.1 * x
 
     def evaluate(x0, f=None, g=(), M=(), h=None, e=None):
         terms = zip(g, M, strict=True) if isinstance(g, list | tuple) else [(g, M)]
@@ -100,36 +97,78 @@ def test_the_ladder_finds_the_loosest_tolerance_that_passes(first):
     assert 5e-4 < attempts.best(list(tried)).tol <= 6e-4
 
 
+def test_a_stopped_peer_shows_as_a_lower_bound_and_a_failed_one_gives_no_ratio():
+    own = dict.fromkeys((comparison.OURS, comparison.OURS_DEFAULT), Attempt("passed", 2))
+    cells = [comparison.row("SCS", Attempt(end, 20), own)["over ours"] for end in ("passed", "unfinished", "failed")]
+    assert cells == ["10", "> 10", ""]
+
+
+def result_in(path, name, *arguments, machine="here"):
+    report.save(path, {"machine": machine, "results": []})
+    flags = command._parser().parse_args([name, *arguments])
+    flags.cases, flags.checkout = [], None
+    return report.Result(name, flags, path)
+
+
+def test_a_missing_peer_is_reported(monkeypatch, tmp_path):
+    monkeypatch.setitem(NEEDS, "PIQP", ("no_such_solver",))
+    out = result_in(path := tmp_path / "results.json", "comparison", "--peers", "PIQP", "Clarabel")
+    assert [out.has(peer) for peer in ("PIQP", "Clarabel", "SCS")] == [False, True, False]
+    out.finish()
+    assert "pip install no_such_solver" in report.markdown(report.read(path)["results"][0])
+
+
+def test_interrupted_runs_of_one_machine_are_merged_and_drawn(tmp_path, capsys):
+    paths = {name: tmp_path / f"{name}.json" for name in ("layers", "control", "images")}
+    for name, path in paths.items():
+        out = result_in(path, name, machine="elsewhere" if name == "images" else "here")
+        out.part("A table")
+        out.row({"case": name, "seconds": np.float32(0.5), "error": np.nan})
+        out.ratio(name, "A case", "A peer", 3.0, bound=True, first=0.5)
+    picture = tmp_path / "picture.svg"
+    assert command.main(["--load", str(paths["layers"]), str(paths["control"]), "--plot", str(picture)]) == 0
+    printed = capsys.readouterr().out
+    assert "| layers | 0.5 | nan |" in printed and "| control |" in printed and "DID NOT FINISH" in printed
+    assert picture.read_text(encoding="utf-8").count("A case (A peer)") == 2
+    with pytest.raises(SystemExit):
+        command.main(["--load", *map(str, paths.values())])
+    assert "different machines" in capsys.readouterr().err
+
+
+def test_the_command_lists_every_benchmark(capsys):
+    assert command.main([]) == 0
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list(catalog.BENCHMARKS)
+    assert all(one.load().CASES and callable(one.load().run) for one in catalog.BENCHMARKS.values())
+
+
 @pytest.mark.parametrize(
-    ("ours", "clarabel", "scs", "verdict"),
+    ("arguments", "message"),
     [
-        ("passed", ("passed", 12), ("unfinished", 18), "met"),
-        ("passed", ("unfinished", 12), ("failed", 1), "met"),
-        ("passed", ("passed", 12), ("passed", 9), "missed"),
-        ("passed", ("passed", 12), ("unfinished", 9), "undecided"),
-        ("passed", ("skipped",), ("failed", 50), "undecided"),
-        ("failed", ("passed", 12), ("passed", 12), "missed"),
+        ("nothing", "no such benchmark"),
+        ("chain --cases steps nothing", "Choose from steps, cold, memory"),
+        ("layers chain --float32", "only for layers, control"),
+        ("chain --count 3", "--count is only for"),
+        ("statuses --count 0", "must be positive"),
+        ("sdplib", "needs --data"),
+        ("first-call --beside nowhere", "needs a checkout"),
+        ("chain --json nowhere/results.json", "cannot write"),
+        ("--load nowhere.json", "nowhere.json"),
     ],
 )
-def test_verdicts(ours, clarabel, scs, verdict):
-    solvers = {"Clarabel": Attempt(*clarabel), "SCS": Attempt(*scs), "PIQP": Attempt("passed", 0.1)}
-    assert comparison.target("case", GENERAL, 10, solvers | {comparison.OURS: Attempt(ours, 1)})["verdict"] == verdict
-
-
-def test_a_missing_peer_is_reported(monkeypatch):
-    monkeypatch.setitem(PEERS, "PIQP", PEERS["PIQP"]._replace(needs=("no_such_solver",)))
-    result = comparison.peer("PIQP", solved("planted")[0], 1)
-    assert result.outcome == "skipped" and "pip install no_such_solver" in result.note
+def test_bad_flags_are_refused_before_anything_runs(arguments, message, capsys):
+    with pytest.raises(SystemExit):
+        command.main(arguments.split())
+    assert message in capsys.readouterr().err
 
 
 @pytest.mark.long
 def test_the_command_saves_what_it_prints(tmp_path, capsys):
     path = tmp_path / "results.json"
-    flags = ["--quick", "--only", "qcqp", "--peers", "Clarabel", "--time-limit", "60", "--json", str(path)]
+    flags = ["comparison", "--quick", "--peers", "Clarabel", "--time-limit", "60", "--json", str(path)]
     assert command.main(flags) == 0
-    printed, result = capsys.readouterr().out, json.loads(path.read_text(encoding="utf-8"))["parts"]["qcqp"]
-    assert result["gap"] < 1e-7
-    assert [row["outcome"] for row in result["solvers"].values()] == ["passed"] * 3
+    printed, [part] = capsys.readouterr().out, json.loads(path.read_text(encoding="utf-8"))["results"][0]["parts"]
+    assert float(re.search(r"within (\S+) of the optimum", printed)[1]) <= 1e-7
+    assert [row["outcome"] for row in part["rows"]] == ["passed"] * 3
     assert command.main(["--load", str(path)]) == 0
     assert capsys.readouterr().out == printed
 
@@ -137,8 +176,8 @@ def test_the_command_saves_what_it_prints(tmp_path, capsys):
 @pytest.mark.long
 @pytest.mark.parametrize(("family", "size"), [("trend", 400), ("control", 20)])
 def test_a_sparse_family_is_stated_alike_to_us_and_to_clarabel(family, size):
-    case = SWEEPS[family].case(family, size)
-    data = case.module.draw(**case.full)
+    case = scaling.CASES[family].case(family, size)
+    data = case.module.draw(**case.size)
     judge = Judge.from_solution(case, data, case.module.solve(data, tol=1e-8))
     x = PEERS["Clarabel"].prepare(family, data)(1e-10, 60, None).x
     assert judge.gap() < 1e-6 and judge.passes(x) and not judge.passes(0.99 * x)
@@ -159,10 +198,10 @@ def test_a_crossover_rests_on_what_was_measured(ours, peer, size):
     """A negative time stands for a run that was stopped then."""
 
     def rows(times):
-        return {name: Attempt("passed" if t > 0 else "unfinished", abs(t))._asdict() for name, t in times.items() if t}
+        return {name: Attempt("passed" if t > 0 else "unfinished", abs(t)) for name, t in times.items() if t}
 
     pairs = zip((10, 1000, 10_000), ours, peer, strict=True)
-    assert crossover([{"size": n, "solvers": rows({"we": a, "they": b})} for n, a, b in pairs], "we", ["they"]) == size
+    assert scaling.crossover({n: rows({"we": a, "they": b}) for n, a, b in pairs}, "we", ["they"]) == size
 
 
 def test_a_solve_that_met_its_iteration_limit_is_unfinished_however_good_its_point(monkeypatch):
@@ -186,6 +225,17 @@ def test_a_solve_that_met_its_iteration_limit_is_unfinished_however_good_its_poi
 def test_the_gpu_check_notices_another_answer(name, status, values, agrees):
     device, cpu = gpu.Outcome(status, np.array(values), 1, 1), gpu.Outcome("SOLVED", np.array([100.0, 0]), 1, 1)
     assert gpu.row(name, device, cpu, tol=1e-6)["agrees"] == agrees
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name == "cones" else pytest.mark.long) for name in gpu.CHECKS]
+)
+def test_each_gpu_check_and_its_gradient_lower_for_cuda_without_the_host(name):
+    check = gpu.CHECKS[name]
+    program = jax.jit(jax.value_and_grad(lambda data: (check.solve(data).x ** 2).sum()))
+    text = jax.export.export(program, platforms=["cuda"])(check.draw()).mlir_module()
+    assert "stablehlo.while" in text
+    assert all(call.startswith("cu") for call in re.findall(r"custom_call @(\w+)", text))
 
 
 def hang(limit, announce):

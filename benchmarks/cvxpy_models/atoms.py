@@ -1,7 +1,5 @@
 """Every atom that CVXPY exports, in each of its forms, as we translate it and as CVXPY evaluates it.
 
-    python -m benchmarks.cvxpy_models.atoms [--seed N] [--only NAME ...]
-
 An atom of parameters is evaluated by NumPy and by JAX. One of variables is minimised by Clarabel in our translation,
 with the variables held at a random point, in the objective, in a constraint and inside another atom. No solver of
 ours is compiled.
@@ -9,7 +7,6 @@ ours is compiled.
 
 import contextlib
 import functools
-import sys
 import warnings
 from unittest import mock
 
@@ -18,7 +15,6 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks import common
 from benchmarks.cvxpy_models.translated import Translated, difference
 from fbhf_jax.cvxpy._compiler import Compiler
 from fbhf_jax.cvxpy._expressions import Analysis
@@ -364,25 +360,23 @@ def joined(cases):
     return cp.hstack([cp.vec(expr, "C") for expr, _ in cases]), np.concatenate([value.ravel() for _, value in cases])
 
 
-def main():
-    parser = common.parser(__doc__)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--only", nargs="+", default=list(FORMS), choices=FORMS, metavar="NAME")
-    flags, count, failures = parser.parse_args(), 0, 0
-    common.describe("cvxpy", "clarabel")
-    for name in flags.only:
+CASES = list(FORMS)
+
+
+def run(flags, out):
+    out.part("Atoms")
+    passes = []
+    for name in flags.cases:
+        before = len(passes)
         for label, check in checks(name, np.random.default_rng(flags.seed)):
             try:
                 fault = f"{error:.1e} times the error allowed" if (error := max(check())) > 1 else None
             except Exception as exception:
                 fault = repr(exception)[:200]
-            count, failures = count + 1, failures + bool(fault)
+            passes.append(not fault)
             if fault:
-                print(f"{name}: {label}: {fault}", flush=True)
+                out.fail()
+                out.note(f"\n- {name} FAILED: {label}: {fault}")
+        out.row({"atom": name, "checks": len(passes[before:]), "passed": sum(passes[before:])})
         jax.clear_caches()
-    print(f"{count - failures} of {count} checks passed.")
-    sys.exit(failures > 0)
-
-
-if __name__ == "__main__":
-    main()
+    out.row({"atom": "all", "checks": len(passes), "passed": sum(passes)})

@@ -1,7 +1,5 @@
 """The tests that CVXPY ships for its own solvers, run on `method="fbhf"` with default options.
 
-    python -m benchmarks.cvxpy_models.conformance [solvers] [atoms] [--only TEXT ...]
-
 solvers: every continuous test of `cvxpy.tests.solver_test_helpers`, with its duals, to its own number of places.
 atoms: every entry of every atom in `cvxpy.tests.test_constant_atoms`, on constants, variables and parameters. CVXPY
 asks 1e-2 of SCS and 1e-7 of Clarabel there. We ask 1e-5, which is ten times the default `tol`.
@@ -13,7 +11,6 @@ import contextlib
 import functools
 import inspect
 import io
-import sys
 import warnings
 from unittest import mock
 
@@ -22,7 +19,6 @@ import jax
 from cvxpy.tests import solver_test_helpers as helpers
 
 import fbhf_jax.cvxpy  # noqa: F401
-from benchmarks import common
 
 with warnings.catch_warnings(action="ignore"):  # its table uses nested lists, of which CVXPY itself warns
     from cvxpy.tests import test_constant_atoms as constant_atoms
@@ -81,34 +77,21 @@ def atom_tests():
     return tests
 
 
-def main():
-    suites = {"solvers": solver_tests, "atoms": atom_tests}
-    parser = common.parser(__doc__)
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help="solvers or atoms; both by default")
-    parser.add_argument("--only", nargs="+", default=[""], help="run the tests whose names hold one of these texts")
-    flags = parser.parse_args()
-    if unknown := set(flags.suites) - set(suites):
-        parser.error(f"no such suite: {', '.join(sorted(unknown))}")
-    common.describe("cvxpy")
-    failures = 0
-    for suite in flags.suites or suites:
-        tests, failed = {n: test for n, test in suites[suite]().items() if any(t in n for t in flags.only)}, []
-        for k, (name, test) in enumerate(tests.items()):
+CASES = {"solvers": solver_tests, "atoms": atom_tests}
+
+
+def run(flags, out):
+    out.part("CVXPY's tests", " ".join(f"{name} is left out: it {reason}." for name, reason in LEFT_OUT.items()))
+    for suite in flags.cases:
+        tests, failed = list(CASES[suite]().items())[: 2 if flags.quick else None], 0
+        for k, (name, test) in enumerate(tests):
             try:
                 with as_a_solver():
                     test()
-                print(f"{name}: passed")
             except Exception as error:
-                failed.append(name)
-                print(f"{name}: FAILED. {error!r}")
-            sys.stdout.flush()
+                failed += 1
+                out.fail()
+                out.note(f"\n- {name} FAILED: {error!r}")
             if k % 20 == 19:
                 jax.clear_caches()
-        print(f"{suite}: {len(tests) - len(failed)} of {len(tests)} passed.", *failed)
-        failures += len(failed)
-    print("Left out:", "; ".join(f"{name} {reason}" for name, reason in LEFT_OUT.items()))
-    sys.exit(failures > 0)
-
-
-if __name__ == "__main__":
-    main()
+        out.row({"suite": suite, "tests": len(tests), "passed": len(tests) - failed})

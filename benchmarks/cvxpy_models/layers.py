@@ -1,18 +1,15 @@
 """A `Layer` beside cvxpylayers: the value and gradient of a loss over a batch of problems.
 
-    python -m benchmarks.cvxpy_models.layers [qp] [socp] [entropy] [--batch 32] [--n 30]
-
 Ours is jitted, with `tol=1e-8`. cvxpylayers runs on diffcp, with Clarabel and with SCS at the same tolerance, and with
 the dense solver for its derivative. "Apart" is the largest difference of two gradients, relative to their size. Our
 gradient is also held against a central difference of our own solves, in one random direction.
 """
 
-import warnings
-
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.stats import gmean
 
 from benchmarks import common
 from fbhf_jax.cvxpy import Layer
@@ -46,13 +43,11 @@ def entropy(rng, batch, n):
     return problem, [scores, features, means], p, (rng.standard_normal((batch, n)), rows, rows.mean(axis=2))
 
 
-FAMILIES = {family.__name__: family for family in (qp, socp, entropy)}
+CASES = {family.__name__: family for family in (qp, socp, entropy)}
 
 
-def compare(family, batch, n):
-    from cvxpylayers.jax import CvxpyLayer
-
-    rng = np.random.default_rng(0)
+def compare(family, batch, n, seed, peers):
+    rng = np.random.default_rng(seed)
     problem, parameters, x, values = family(rng, batch, n)
     values, target = jax.device_put(values), rng.standard_normal(n)
 
@@ -68,31 +63,22 @@ def compare(family, batch, n):
     direction = [rng.standard_normal(value.shape) for value in values]
     ends = [ours(tuple(v + s * d for v, d in zip(values, direction, strict=True)))[0] for s in (STEP, -STEP)]
     error = abs((ends[0] - ends[1]) / (2 * STEP) / (flat(gradient) @ flat(direction)) - 1)
-    print(
-        f"{family.__name__}: first call {first:.1f} s, then {seconds:.4f} s, {error:.0e} from the difference quotient"
-    )
-    for name, settings in PEERS.items():
-        theirs = with_gradient(CvxpyLayer(problem, parameters, [x]), solver_args=settings)
-        with warnings.catch_warnings(action="ignore"):
-            (_, expected), peer = common.warm(theirs, values, repeats=2)
+    row = {"problem": family.__name__, "first call, s": first, "warm, s": seconds, "from the difference": error}
+    for name in peers:
+        from cvxpylayers.jax import CvxpyLayer
+
+        theirs = with_gradient(CvxpyLayer(problem, parameters, [x]), solver_args=PEERS[name])
+        (_, expected), taken = common.warm(theirs, values, repeats=2)
         apart = np.abs(flat(gradient) - flat(expected)).max() / np.abs(flat(expected)).max()
-        print(
-            f"  cvxpylayers with {name}: {peer:.4f} s, {peer / seconds:.1f} times ours, {apart:.0e} apart", flush=True
-        )
+        row |= {f"{name} over ours": taken / seconds, f"{name} apart": apart}
+    return row
 
 
-def main():
-    parser = common.parser(__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of: {', '.join(FAMILIES)}")
-    parser.add_argument("--batch", type=int, default=32)
-    parser.add_argument("--n", type=int, default=30, help="variables in each problem")
-    flags = parser.parse_args()
-    if unknown := set(flags.names) - set(FAMILIES):
-        parser.error(f"no such problem: {', '.join(sorted(unknown))}")
-    common.describe("cvxpy", "cvxpylayers", "diffcp")
-    for name in flags.names or FAMILIES if common.available("cvxpylayers") else ():
-        compare(FAMILIES[name], flags.batch, flags.n)
-
-
-if __name__ == "__main__":
-    main()
+def run(flags, out):
+    (batch, n), peers, leads = (4, 8) if flags.quick else (32, 30), PEERS if out.has("cvxpylayers") else (), []
+    out.part(f"Batches of {batch} problems with {n} variables, beside cvxpylayers on each of its solvers")
+    for name in flags.cases:
+        out.row(row := compare(CASES[name], batch, n, flags.seed, peers))
+        leads += [min(row[f"{peer} over ours"] for peer in peers)] if peers else []
+    if leads:
+        out.ratio("layers", f"CVXPY layers, mean of {len(leads)}", "cvxpylayers", gmean(leads))

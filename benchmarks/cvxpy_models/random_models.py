@@ -1,17 +1,13 @@
 """Random DCP problems, judged by CVXPY and Clarabel.
 
-    python -m benchmarks.cvxpy_models.random_models [--seeds FIRST END] [--translation] [--short]
-
 Each nests random atoms over variables and parameters with random attributes, and over slices of a PSD matrix. Some are
 built in a loop, or are infeasible.
 An answer is right if it is feasible, has Clarabel's value, and has dual values that prove that value a lower bound.
 
---translation compiles no solver. Clarabel solves the translated model, which must have the same value, and the compiled
-expressions must have CVXPY's values at a random point. For one seed in five, JAX evaluates the terms at the answer too.
+The case `translation` compiles no solver. Clarabel solves the translated model, which must have the same value, and
+the compiled expressions must have CVXPY's values at a random point. For one seed in five, JAX evaluates the terms too.
 """
 
-import collections
-import sys
 import warnings
 
 import cvxpy as cp
@@ -20,10 +16,11 @@ import numpy as np
 import scipy.sparse as sp
 
 import fbhf_jax.cvxpy  # noqa: F401
-from benchmarks import common
+from benchmarks import report
 from benchmarks.cvxpy_models.translated import Translated, difference, solve_by_a_peer
 
 ACCURACY = 1e-4
+CASES = QUICK = ("translation", "solve")
 
 # Convex and at least 0, for an affine vector
 PENALTIES = [
@@ -249,35 +246,29 @@ def has_reference(problem):
     return True
 
 
-def main():
-    parser = common.parser(__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=[0, 60], metavar=("FIRST", "END"))
-    parser.add_argument("--translation", action="store_true", help="check only the translation")
-    parser.add_argument("--short", action="store_true", help="leave out every fourth model, which has 40 more parts")
-    flags, counts = parser.parse_args(), collections.Counter()
-    common.describe("cvxpy", "clarabel")
-    for seed in (seed for seed in range(*flags.seeds) if not (flags.short and is_looped(seed))):
-        problem = draw(seed)
-        if not has_reference(problem):
-            counts["without a reference"] += 1
-            continue
-        try:
-            status, error = judge_translation(problem, seed % 5 == 0) if flags.translation else judge(problem)
-        except cp.SolverError as refusal:
-            status, error = str(refusal), np.inf
-        # An answer that disagrees with the user's problem is never returned, but its translation is wrong.
-        claimed = status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED) or "differs from yours" in status
-        verdict = "right" if error < ACCURACY else "WRONG" if claimed else "unsolved"
-        counts[verdict] += 1
-        steps = "" if flags.translation or error == np.inf else f", {problem.solver_stats.num_iters} steps"
-        print(f"{seed}: {verdict}, {status}, error {error:.0e}{steps}", flush=True)
-        if flags.translation and seed % 20 == 19:  # for the programs of that check. A solve's go by themselves.
-            jax.clear_caches()
-    print(
-        ", ".join(f"{counts[verdict]} {verdict}" for verdict in ("right", "unsolved", "WRONG", "without a reference"))
-    )
-    sys.exit(counts["WRONG"] > 0)
+def check(seed, translation):
+    problem = draw(seed)
+    if not has_reference(problem):
+        return {"verdict": "without a reference"}
+    try:
+        status, error = judge_translation(problem, seed % 5 == 0) if translation else judge(problem)
+    except cp.SolverError as refusal:
+        status, error = str(refusal), np.inf
+    # An answer that disagrees with the user's problem is never returned, but its translation is wrong.
+    claimed = status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED) or "differs from yours" in status
+    verdict = "right" if error < ACCURACY else "WRONG" if claimed else "unsolved"
+    return {"verdict": verdict, "status": status, "error": error}
 
 
-if __name__ == "__main__":
-    main()
+def run(flags, out):
+    for case in flags.cases:
+        out.part(f"Random models: {case}")
+        verdicts = []
+        for seed in range(flags.seed, flags.seed + (flags.count or (1 if flags.quick else 60))):
+            out.row(row := {"seed": str(seed)} | check(seed, case == "translation"))
+            verdicts.append(row["verdict"])
+            if case == "translation" and seed % 20 == 19:  # for the programs of that check. A solve's go by themselves.
+                jax.clear_caches()
+        out.note(f"Verdicts: {report.tally(verdicts)}.")
+        if "WRONG" in verdicts:
+            out.fail()

@@ -1,7 +1,7 @@
 """Many small problems, each with its own data.
 
 Minimise ‖Ax − b‖²/2 over −1 ≤ x ≤ 1, subject to ‖Cₖx‖² ≤ 1 for two matrices Cₖ, and ln Σ exp(Gx) ≤ 2. `draw` stacks the
-problems along a first axis, `solve` takes one, and the other functions take either.
+problems along a first axis, `solve` takes one, and the other functions take either. No judge needs a `lower_bound`.
 """
 
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
 import fbhf_jax as fbhf
 from fbhf_jax import prox
@@ -52,15 +52,6 @@ def objective(data, x):
 
 def violation(data, x):
     return np.max(np.concatenate([constraints(data, x), np.abs(x) - 1], axis=-1), axis=-1, initial=0)
-
-
-def lower_bound(data, x, u, v):
-    """Linearise the Lagrangian at x, and minimise it over the box."""
-    v = np.maximum(v, 0)
-    slope = _times(data.A.mT, _times(data.A, x) - data.b)
-    slope += 2 * np.sum(v[..., :2, None] * _times(data.C.mT, _times(data.C, x[..., None, :])), axis=-2)
-    slope += v[..., 2:] * _times(data.G.mT, softmax(_times(data.G, x), axis=-1))
-    return objective(data, x) + np.vecdot(v, constraints(data, x)) - np.sum(slope * x + np.abs(slope), axis=-1)
 
 
 def _times(matrix, x):

@@ -43,3 +43,7 @@ PEERS = {
     "PIQP": Peer("quadratic", "piqp", ("piqp",), False, 1e-5),
     "MPAX": Peer("quadratic", "mpax", ("mpax",), False, 3e-1),
 }
+
+# The packages of every peer, with those that a single benchmark calls by itself. CSDP is a program.
+NEEDS = {name: peer.needs for name, peer in PEERS.items()}
+NEEDS |= {"qpax": ("qpax",), "cvxpylayers": ("cvxpylayers",), "CSDP": ()}

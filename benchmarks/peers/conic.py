@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks import reference
-from benchmarks.families import control, deblurring, logistic, qcqp, small, trend
+from benchmarks.families import control, deblurring, logistic, qcqp, trend
 from benchmarks.peers import Answer
 
 UNLIMITED = 10**9
@@ -49,12 +49,6 @@ def _deblurring(data):
     return x, fit + deblurring.WEIGHT * variation, limits
 
 
-def _small(data):
-    x = cp.Variable(data.A.shape[1])
-    limits = [cp.SOC(cp.Constant(1), C @ x) for C in data.C]
-    return x, _least_squares(data.A, data.b, x), [*limits, cp.log_sum_exp(data.G @ x) <= small.LEVEL, x >= -1, x <= 1]
-
-
 def _logistic_l1(data):
     x, objective, limits = _logistic(data)
     return x, objective, limits[:1]
@@ -72,7 +66,7 @@ def _control(data):
     return x, control.interval(data) * cp.sum(thrust), limits
 
 
-MODELS = {"paper": _paper, "qcqp": _qcqp, "logistic": _logistic, "deblurring": _deblurring, "small": _small}
+MODELS = {"paper": _paper, "qcqp": _qcqp, "logistic": _logistic, "deblurring": _deblurring}
 MODELS |= {"logistic_l1": _logistic_l1, "trend": _trend, "control": _control}
 
 
@@ -110,7 +104,7 @@ def scs(family, data):
     import scs as library
 
     # The fastest of its linear solvers on each family. Older releases have no choice.
-    backend = {"qcqp": "cpu_dense", "small": "qdldl"}.get(family, "auto")
+    backend = "cpu_dense" if family == "qcqp" else "auto"
     choice = {"linear_solver": backend} if hasattr(library, "LinearSolver") else {}
 
     def settings(tol, limit):

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.special import expit
 
 from benchmarks import reference
-from benchmarks.families import logistic, qcqp, small
+from benchmarks.families import logistic, qcqp
 
 
 class Program(NamedTuple):
@@ -126,28 +126,4 @@ def _logistic(data):
     )
 
 
-def _small(data):
-    (h, gradient, gram), G, grams = _least_squares(data.A, data.b), data.G, data.C.mT @ data.C
-
-    def shares(x):
-        terms = np.exp(G @ x)
-        return terms / terms.sum()
-
-    def hessian(x, s, v):
-        p = shares(x)
-        return s * gram + 2 * (v[0] * grams[0] + v[1] * grams[1]) + v[2] * (G.T * p) @ (G - p @ G)
-
-    return Program(
-        np.zeros(len(gram)),
-        h,
-        gradient,
-        lambda x: np.array([*(grams @ x @ x - 1), np.log(np.exp(G @ x).sum()) - small.LEVEL]),
-        lambda x: np.array([*(2 * grams @ x), shares(x) @ G]),
-        hessian,
-        np.zeros((0, len(gram))),
-        lower=-1.0,
-        upper=1.0,
-    )
-
-
-PROGRAMS = {"paper": _paper, "qcqp": _qcqp, "logistic": _logistic, "small": _small}
+PROGRAMS = {"paper": _paper, "qcqp": _qcqp, "logistic": _logistic}

@@ -1,21 +1,19 @@
 """Batches of dense QPs as a layer: the solve and its gradient in every input, beside Moreau and qpax.
 
-    python benchmarks/layer.py [--float32] [--seed 0]
-
 Each member minimises xᵀPx/2 + qᵀx subject to Gx ≤ b, with n variables and n rows. Every layer runs under `jit`,
 and ours and qpax under a plain `vmap`. Moreau is the measure of a warm call and of the gradient, and qpax that of
 a first call.
 """
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.stats
+from scipy.stats import gmean
 
 import fbhf_jax as fbhf
+from benchmarks import common
 
-SIZES = (4096, 4), (1024, 10), (128, 50), (32, 200)  # members, and n
+CASES = {f"{count}x{n}": (count, n) for count, n in ((4096, 4), (1024, 10), (128, 50), (32, 200))}  # members, and n
 
 
 def draw(count, n, seed):
@@ -53,23 +51,24 @@ def measure(layer, data, target):
     return np.asarray(gradient[2]), first, seconds
 
 
-def main():
-    seed = common.read_precision_and_seed(__doc__)
-    common.describe("moreau", "qpax")
-    ratios = []
-    for count, n in SIZES if common.available("moreau", "qpax") else ():
-        found, moreau, qpax = (measure(layer, *draw(count, n, seed)) for layer in (ours, theirs(n), in_plain_jax))
-        apart = np.quantile(np.abs(found[0] - moreau[0]).max(axis=1) / (1e-3 + np.abs(moreau[0]).max(axis=1)), 0.9)
-        ratios.append((found[2] / moreau[2], found[1] / qpax[1]))
-        print(
-            f"{count} × {n}: warm {found[2]:.3f} s, {ratios[-1][0]:.2f} times Moreau's; first {found[1]:.1f} s, "
-            f"{ratios[-1][1]:.1f} times qpax's; nine gradients in ten within {apart:.0e}, "
-            f"{np.isnan(found[0]).any(axis=1).sum()} NaN",
-            flush=True,
-        )
-    if ratios:
-        print("Geometric means: {:.2f} times Moreau's, and {:.1f} times qpax's".format(*scipy.stats.gmean(ratios)))
-
-
-if __name__ == "__main__":
-    main()
+def run(flags, out):
+    out.part("Batches of dense QPs", "Nine gradients in ten are as near to Moreau's as the column says.")
+    ratios = {}
+    for count, n in map(CASES.get, flags.cases):
+        data = draw(count := count // 16 if flags.quick else count, n, flags.seed)
+        gradient, first, warm = measure(ours, *data)
+        row = {"members": count, "n": n, "warm, s": warm, "first call, s": first}
+        row["NaN gradients"] = np.isnan(gradient).any(axis=1).sum()
+        if out.has("Moreau"):
+            expected, _, seconds = measure(theirs(n), *data)
+            apart = np.abs(gradient - expected).max(axis=1) / (1e-3 + np.abs(expected).max(axis=1))
+            row |= {"gradients within": np.quantile(apart, 0.9), "warm over Moreau's": warm / seconds}
+        if out.has("qpax"):
+            _, compiling, seconds = measure(in_plain_jax, *data)
+            row |= {"warm over qpax's": warm / seconds, "first call over qpax's": first / compiling}
+        out.row(row)
+        ratios |= {column: [*ratios.get(column, []), row[column]] for column in row if " over " in column}
+    for column, values in ratios.items():
+        out.note(f"Geometric mean of {column}: {gmean(values):.2f}.")
+    if values := ratios.get("warm over Moreau's"):
+        out.ratio("layers", f"Batches of small QPs, mean of {len(values)}", "Moreau", 1 / gmean(values))

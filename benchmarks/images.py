@@ -1,0 +1,127 @@
+"""What the solver costs on images, beside plain loops whose step sizes were chosen by hand.
+
+steps: a step on the image of `families/deblurring.py`, beside the bare four-operator step.
+deblurring: that image to the default `tol`, in the time of how many bare steps.
+inpainting, fourier: total variation with most pixels or frequencies missing, in float32, to the default `tol`, over
+the time of 3,000 steps of Condat and Vũ's primal-dual method. The plain loop certifies nothing.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import ndimage
+
+import fbhf_jax as fbhf
+from benchmarks import bare, common
+from benchmarks.families import deblurring
+from fbhf_jax import linear, prox
+
+PLAIN_STEPS = 3000
+CASES = ("steps", "deblurring", "inpainting", "fourier")
+QUICK = ["steps", "inpainting"]
+
+
+def differences(x):
+    return jnp.pad(jnp.diff(x, axis=0), ((0, 1), (0, 0))), jnp.pad(jnp.diff(x, axis=1), ((0, 0), (0, 1)))
+
+
+def divergence(down, right):
+    down, right = jnp.pad(down[:-1], ((1, 1), (0, 0))), jnp.pad(right[:, :-1], ((0, 0), (1, 1)))
+    return jnp.diff(down, axis=0) + jnp.diff(right, axis=1)
+
+
+def into_discs(down, right, radius):
+    share = radius / jnp.maximum(radius, jnp.sqrt(down**2 + right**2))
+    return share * down, share * right
+
+
+def image(side, seed):
+    """The bare step, with the blur as one pass along each axis, its start, and the same problem for the solver."""
+    data = deblurring.draw(side, seed=seed)
+    counts, bell, tau, sigma = jnp.asarray(data.counts), data.kernel.sum(0), 5.0, 0.09
+
+    def blur(x):
+        for axis in range(2):
+            ends = (jax.lax.slice_in_dim(x, first, first + 4, axis=axis) for first in (side - 4, 0))
+            wide = jnp.concatenate([next(ends), x, next(ends)], axis)
+            x = sum(weight * jax.lax.slice_in_dim(wide, k, k + side, axis=axis) for k, weight in enumerate(bell))
+        return x
+
+    def ascend(field, x):
+        return [part + sigma / 8 * change for part, change in zip(field, differences(x), strict=True)]
+
+    def step(z):
+        x, u, field = z
+        y, w = jnp.maximum(x - tau * (blur(u) - divergence(*field)), 0), u + sigma * (blur(x) + deblurring.BACKGROUND)
+        p = (w + 1 - jnp.sqrt((w - 1) ** 2 + 4 * sigma * counts)) / 2
+        q = into_discs(*ascend(field, x), deblurring.WEIGHT)
+        correction = blur(p - u) - divergence(*map(jnp.subtract, q, field))
+        return y - tau * correction, p + sigma * blur(y - x), ascend(q, y - x)
+
+    return step, (counts, 0 * counts, [0 * counts] * 2), functools.partial(deblurring.solve, data)
+
+
+def picture_problems(side, seed):
+    """The name, h, the weight of the total variation, and a start."""
+    rng = np.random.default_rng(seed)
+    clouds = ndimage.gaussian_filter(rng.standard_normal((side, side)), side / 32)
+    scene = 0.8 * np.digitize(clouds / clouds.std(), [-0.5, 0.5, 1.5]) / 3 + 0.2 * np.linspace(0, 1, side)
+    noisy = jnp.asarray(scene + 0.02 * rng.standard_normal(scene.shape), np.float32)
+    seen = jnp.asarray(rng.random(scene.shape) < 0.3, np.float32)
+    yield "inpainting", lambda x: jnp.sum((seen * (x - noisy)) ** 2) / 2, 0.02, seen * noisy
+
+    frequencies = np.hypot(*np.meshgrid(*[np.fft.fftfreq(side)] * 2))
+    sampled = jnp.asarray(rng.random(scene.shape) < 0.15 + np.exp(-20 * frequencies), np.float32)
+    spectrum = sampled * jnp.fft.fft2(noisy, norm="ortho")
+
+    def misfit(x):
+        errors = sampled * jnp.fft.fft2(x, norm="ortho") - spectrum
+        return jnp.sum(errors.real**2 + errors.imag**2) / 2
+
+    yield "fourier", misfit, 0.01, jnp.zeros_like(noisy)
+
+
+def primal_dual_step(h, weight, z, tau=0.2, sigma=0.55):
+    x, field = z
+    y = x - tau * (jax.grad(h)(x) - divergence(*field))
+    moved = (part + sigma * change for part, change in zip(field, differences(2 * y - x), strict=True))
+    return y, into_discs(*moved, weight)
+
+
+def ending(name, solution, seconds):
+    return {"problem": name, "status": common.status(solution), "steps": solution.iterations, "seconds": seconds}
+
+
+def deblur(step, start, solve):
+    solve = functools.partial(solve, method=fbhf.Adaptive(newton_size=0))
+    solve(max_iterations=1)
+    solution, seconds = common.timed(solve)
+    return ending("deblurring", solution, seconds) | {"in bare steps": seconds / bare.seconds(step, start)}
+
+
+def restore(name, h, weight, start, out):
+    solve = functools.partial(fbhf.minimize, start, g=prox.GroupL2(weight), M=linear.Gradient(), h=h)
+    solution, ours = common.warm(solve, repeats=1)
+    loop = bare.repeated(functools.partial(primal_dual_step, h, weight), (start, (0 * start,) * 2), PLAIN_STEPS)
+    (x, _), plain = common.warm(loop, repeats=3)
+    excess = (h(x) + weight * jnp.hypot(*differences(x)).sum()) / solution.objective - 1
+    beside = {"plain loop, s": plain, "ours over the loop": ours / plain, "its objective above ours": excess}
+    out.row(ending(name, solution, ours) | beside)
+    if solution.success:
+        label = "Inpainting" if name == "inpainting" else "Fourier data"
+        out.ratio("images", label, "plain loop, no certificate", plain / ours)
+
+
+def run(flags, out):
+    side = 32 if flags.quick else 256
+    if "steps" in flags.cases:
+        bare.compare(*image(side, flags.seed), (100, 400, 2000), out)
+    if flags.cases != ["steps"]:
+        out.part(f"Images of {side} × {side}, to the default `tol`")
+    if "deblurring" in flags.cases:
+        out.row(deblur(*image(side, flags.seed)))
+    for name, *problem in picture_problems(side, flags.seed):
+        if name in flags.cases:
+            restore(name, *problem, out)
