@@ -4,6 +4,7 @@ use_directory_urls: false # so that site/index.html works from the disk
 
 nav:
   - Start here: index.md
+  - recipes.md
   - Your problem:
       - modelling.md
       - building-blocks.md

@@ -47,7 +47,8 @@ def python(*arguments, cwd):
     subprocess.run(command, cwd=cwd, env=environment, check=True, timeout=600)
 
 
-PAGES = [page for page in sorted((ROOT / "docs").rglob("*.md")) if blocks(page)]
+RECIPES = ROOT / "docs" / "recipes.md"  # test_recipes.py runs this page, and checks its results
+PAGES = [page for page in sorted((ROOT / "docs").rglob("*.md")) if blocks(page) and page != RECIPES]
 
 
 @pytest.mark.long
