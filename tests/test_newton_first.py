@@ -112,8 +112,25 @@ def test_linear_programs_end_as_highs_says():
         expected.append(Status.SOLVED if best.success else Status.UNBOUNDED if feasible.success else Status.INFEASIBLE)
         assert not best.success or abs(solutions.objective[k] - best.fun) < 1e-5 * (1 + abs(best.fun))
     assert min(np.unique(expected, return_counts=True)[1]) > 50
-    missed = solutions.status != np.array(expected)
-    assert missed.sum() <= 4 and np.all(solutions.status[missed] == Status.ITERATION_LIMIT)
+    assert_array_equal(solutions.status, expected)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("dtype", "term"), [("float64", "g"), ("float32", "g"), ("float64", "e")])
+def test_a_variable_in_no_constraint_runs_off_from_a_feasible_point(dtype, term):
+    """The other entries stay small beside it, so the far point does not show whether they meet their constraints."""
+    rng = np.random.default_rng(0)
+    A, c = rng.standard_normal((60, 5, 6)), rng.standard_normal((60, 6))
+    A[:, :, 0], c[:, 0] = 0, -0.1 - np.abs(c[:, 0])
+    b = np.einsum("kij,kj->ki", A, rng.uniform(0, 2, (60, 6))) + rng.uniform(0, 1, (60, 5))
+
+    def solve(A, b, c):
+        rows = {"g": prox.Box(upper=b), "M": A} if term == "g" else {"e": lambda x: A @ x - b}
+        return fbhf.minimize(jnp.zeros(6, dtype), f=prox.NonNegative(), h=lambda x: c @ x, **rows, max_iterations=500)
+
+    solutions = jax.jit(jax.vmap(solve))(*(part.astype(dtype) for part in (A, b, c)))
+    missed = solutions.status != Status.UNBOUNDED
+    assert missed.sum() <= (term == "e") and np.all(solutions.status[missed] == Status.ITERATION_LIMIT)
 
 
 @pytest.mark.long

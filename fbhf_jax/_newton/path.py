@@ -115,7 +115,8 @@ def record(equations: Equations, path: Path, z: Array, slope: Map, found: Readin
     spent = failed | (arrived & (~plain | (error == 0)))
     springs = _springs(equations, path, found, lost, spent)
 
-    best = select(better & (path.spring >= 0), _proposal(equations, path, z, slope, found), path.best)
+    proposes = plain | _seeks_feasible_point(equations, path) | ((path.spring > 0) & ~equations.origin.has_ray)
+    best = select(better & proposes, _proposal(equations, path, z, slope, found), path.best)
     # A matrix that is not definite, or a term that is not finite, is for the steps to look into, from where they were.
     broken, leads = live & ~sound & ~guessing & (path.error > _NEAR), plain | (not equations.eliminated)
     best = best._replace(
@@ -141,6 +142,11 @@ def record(equations: Equations, path: Path, z: Array, slope: Map, found: Readin
         spent=jnp.where(live, spent, path.spent),
         going=live & ~(arrived | ran_off | spent),
     )
+
+
+def _seeks_feasible_point(equations: Equations, path: Path) -> Array:
+    """A ray counts only beside one. Far out on the ray, rounding would hide whether a point is feasible."""
+    return path.spring > 0 if equations.eliminated else (path.spring < 0) & equations.origin.has_ray
 
 
 def _progress(equations: Equations, path: Path, found: Reading, settled: Array) -> tuple[Array, Array]:
@@ -178,10 +184,10 @@ def _proposal(equations: Equations, path: Path, z: Array, slope: Map, found: Rea
         # The curvature may have grown since the metric was chosen.
         own = between(0, size, z.size) * equations.scale
         gamma /= jnp.fmax(1, largest(own * slope(own * noise_like(z))) / _CAUTION)
-    if equations.eliminated:
-        # A feasible point that is no solution must stay where it is.
-        gamma *= jnp.where(path.spring == 0, 1, epsilon(z) ** _STILL)
-        z = jnp.where((path.spring == 0) | (equations.model.sides > 0), z, 0)
+    # A feasible point that is no solution must stay where it is.
+    still = _seeks_feasible_point(equations, path)
+    gamma *= jnp.where(still, epsilon(z) ** _STILL, 1)
+    z = jnp.where(still & (equations.model.sides < 0), 0, z)
     # Steps that are short beside the multipliers would magnify their rounding errors.
     balance = found.dual / jnp.maximum(found.primal, _LEAST_SIZE * path.margin)
     most = _MOST_BALANCE_OF_MATRICES if equations.is_sdp else _MOST_BALANCE

@@ -35,18 +35,21 @@ def may_exist(problem: Inclusion, found: Diagnosis, earlier: Diagnosis, urgent: 
     return stays_violated | (problem.symmetric & (found.moved > _RUNAWAY))
 
 
-def verdict(problem: Inclusion, at: Diagnosis, far: Vector, feasible: Array) -> tuple[Array, Array]:
-    """INFEASIBLE, UNBOUNDED or else RUNNING, and the evidence. `far` is the furthest point that the method reached."""
-    found = jnp.int32(RUNNING), spread(0, far)
+def verdict(problem: Inclusion, at: Diagnosis, far: Vector, feasible: Array) -> tuple[Array, Array, Array]:
+    """INFEASIBLE, UNBOUNDED or else RUNNING; the evidence; and whether the objective falls along a ray.
+
+    `far` is the furthest point that the method reached.
+    """
+    found, falls = (jnp.int32(RUNNING), spread(0, far)), jnp.bool_(False)
     if not isinstance(problem, Saddle):
-        return found
+        return *found, falls
     if problem.symmetric:
         falls, ray = _unboundedness(problem, at)
         found = select(falls & feasible, (jnp.int32(Status.UNBOUNDED), ray), found)
     if problem.primal < far.size:
         conflict, weights = _infeasibility(problem, at, far)
         found = select(conflict, (jnp.int32(Status.INFEASIBLE), weights), found)
-    return found
+    return *found, falls
 
 
 def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array, Array]:
@@ -60,6 +63,9 @@ def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array,
     sizes, length = point.sizes, probe_length(point.extent)
     eps, primal = epsilon(z), problem.is_primal
     negligible = eps**_NEGLIGIBLE
+    if problem.e is None:
+        # All tangents are then the same, and the one nearby has the least rounding error.
+        z = where(primal, point.z, z)
     reach = primal * (abs(z) + length)
     near = primal * (abs(point.z) + length)
     rows = ~primal * (sizes.relative + sizes.absolute + point.terms)
@@ -86,7 +92,9 @@ def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array,
     low = problem.project(z - stride * slope)
     lowest = problem.project(low - stride * slope)
     left = primal * (low - lowest) / stride
-    rounding = 100 * eps * (abs(weights) * (rows + abs(support)) + abs(slope) * (abs(lowest) + reach))
+    # The tangent is taken at z, where the terms that cancel in it can dwarf those at the point that was checked.
+    terms = maximum(rows, ~primal * (slopes + abs(combined))) + abs(support)
+    rounding = 100 * eps * (abs(weights) * terms + abs(slope) * (abs(lowest) + reach))
     # Near x = 0 the sizes vanish, but not the rounding errors of the constants inside a constraint.
     rounding += eps**0.5 * abs(weights) * sizes.absolute
     tangent = (slope - left) * (lowest - z) - weights * (combined + support) - rounding
