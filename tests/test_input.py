@@ -112,6 +112,7 @@ ERRORS = [
     (lambda: fbhf.minimize(X, h=lambda x: x**2), ValueError, "`h` must return one scalar.*jnp.sum"),
     (lambda: fbhf.minimize(X, h=lambda x: np.linalg.norm(x)), TypeError, "`h`.*jax.numpy"),
     (lambda: fbhf.minimize(X, e=lambda x: x if x[0] > 0 else -x), TypeError, "`e`.*jnp.where"),
+    (lambda: fbhf.minimize(X, h=lambda x: x[x > 0].sum()), TypeError, "`h`.*mask"),
     (lambda: fbhf.minimize(X, e=lambda x: x <= 1), TypeError, "`e` returns true or false"),
     (lambda: fbhf.minimize(X, h=lambda x: None), TypeError, "`h` returned None"),
     (lambda: fbhf.minimize(X, h=prox.L1()), TypeError, "`h`.*go in `f`"),

@@ -67,9 +67,10 @@ def test_a_bar_for_each_call_and_a_history_of_one_record(bars):
     lines = repr(solution._replace(x=np.array([6.0, 8.0]), u={"a": np.ones((2, 3))}, v=np.arange(7.0))).splitlines()
     assert lines[0].startswith("SOLVED") and [line.split(maxsplit=1) for line in lines[-3:]] == [
         ["x", "[6, 8]"],
-        ["u['a']", "shape (2, 3)"],
+        ["u['a']", "[1, 1, 1, 1, 1, ...] (shape (2, 3))"],
         ["v", "[0, 1, 2, 3, 4, ...] (7 entries)"],
     ]
+    assert ["factorizations", "0"] in [line.split() for line in lines]
 
 
 def test_one_bar_and_one_log_under_vmap_and_grad_with_few_callbacks(bars, monkeypatch):

@@ -18,7 +18,6 @@ from fbhf_jax._xla.sharding import explicit_mesh, explicitly
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
 )
 
 
@@ -114,10 +113,16 @@ def stage(function: Callable[..., Any], *like: PyTree, name: str) -> Staged:
         # GPUs round matrix products unless told otherwise.
         with jax.default_matmul_precision("highest"):
             return _trace(function, shapes_of(like), forward=True)
+    except jax.errors.NonConcreteBooleanIndexError as error:
+        raise TypeError(
+            f"`{name}` selects entries by a traced mask, so the size of the result is not known. Keep them all, and "
+            "use `jnp.where(mask, values, 0)` or `jnp.sum(values, where=mask)`."
+        ) from error
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
-            f"`{name}` hands its input to NumPy or another library that JAX cannot trace. Write it with `jax.numpy`, "
-            "convert pandas data with `.to_numpy()`, and wrap sparse matrices in `fbhf_jax.linear.Operator`. "
+            f"`{name}` hands its input to NumPy or another library that JAX cannot trace, or indexes a NumPy array "
+            "by a traced value. Write it with `jax.numpy`, convert pandas data with `.to_numpy()`, and wrap sparse "
+            "matrices in `fbhf_jax.linear.Operator`. "
             'Solve a CVXPY model with `import fbhf_jax.cvxpy` and `problem.solve(method="fbhf")`.'
         ) from error
     except _NEEDS_VALUES as error:

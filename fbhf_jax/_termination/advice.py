@@ -37,7 +37,7 @@ _ADVICE = {
     ),
     Status.INVALID_INPUT: (
         "An argument has an illegal value: NaN or infinity in the start, NaN in a `prox` term, a lower bound above an "
-        "upper one, a negative weight, `tol` or constant, or a nonlinear `M`. "
+        "upper one, a negative weight, `tol` or constant, or an `M` that is nonlinear or has an offset. "
         "Values that `jit` or `vmap` traces cannot raise an error that names the argument, as others do."
     ),
     Status.ASSUMPTION_VIOLATED: "{culprit} is not {assumption}. {cure}",

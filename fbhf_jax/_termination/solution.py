@@ -163,24 +163,22 @@ class Solution(Struct):
         if is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.generic):
             return f"Solution(x={jax.tree.map(lambda leaf: getattr(leaf, 'shape', leaf), self.x)}, not yet computed)"
         rows = [self.message]
-        for name in ("objective", "violation", "residual", "iterations"):
+        for name in ("objective", "violation", "residual", "iterations", "factorizations"):
             if np.size(value := getattr(self, name)) and value is not None:
                 digits = ".2g" if name in ("violation", "residual") else ".8g"
                 low, high = (format(bound(np.asarray(value)), digits) for bound in (np.min, np.max))
-                rows.append(f"  {name:<11}{low}" + (f" to {high}" if low != high else ""))
-        rows.append(f"  {'precision':<11}{self.residual.dtype}")
+                rows.append(f"  {name:<15}{low}" + (f" to {high}" if low != high else ""))
+        rows.append(f"  {'precision':<15}{self.residual.dtype}")
         for name in ("x", "u", "v"):
             leaves = jax.tree.leaves_with_path(getattr(self, name))
-            rows += [f"  {name + jax.tree_util.keystr(path):<10} {_glimpse(leaf)}" for path, leaf in leaves[:_SHOWN]]
+            rows += [f"  {name + jax.tree_util.keystr(path):<14} {_glimpse(leaf)}" for path, leaf in leaves[:_SHOWN]]
             rows += [f"  and {len(leaves) - _SHOWN} more parts of {name}"] * (len(leaves) > _SHOWN)
         return "\n".join(rows)
 
 
 def _glimpse(array: Array) -> str:
-    """One line: the first entries of a vector, or else the shape."""
+    """One line, with the first entries."""
+    entries = ", ".join(format(entry, ".6g") for entry in np.ravel(array)[:_SHOWN]) + ", ..." * (array.size > _SHOWN)
     if array.ndim > 1:
-        return f"shape {array.shape}"
-    entries = ", ".join(format(entry, ".6g") for entry in np.ravel(array)[:_SHOWN])
-    if array.ndim == 0:
-        return entries
-    return f"[{entries}]" if array.size <= _SHOWN else f"[{entries}, ...] ({array.size} entries)"
+        return f"[{entries}] (shape {array.shape})"
+    return entries if array.ndim == 0 else f"[{entries}]" + f" ({array.size} entries)" * (array.size > _SHOWN)
