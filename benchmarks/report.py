@@ -45,6 +45,7 @@ class Result:
     def ratio(self, group, case, peer, warm, bound=False, first=None):
         """A row of the picture: the peer's time over our warm one, and over our first call. It may be a lower bound."""
         if 0 < warm < math.inf and not (self._flags.checkout or self._flags.float32):
+            case += ", quick" * self._flags.quick
             row = {"group": group, "case": case, "peer": peer, "warm": warm, "bound": bound, "first": first}
             self._own["ratios"].append(_plain(row))
             self._save()

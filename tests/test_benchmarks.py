@@ -238,6 +238,13 @@ def test_each_gpu_check_and_its_gradient_lower_for_cuda_without_the_host(name):
     assert all(call.startswith("cu") for call in re.findall(r"custom_call @(\w+)", text))
 
 
+def test_a_fresh_process_takes_the_solver_from_the_other_checkout(tmp_path):
+    (tmp_path / "fbhf_jax").mkdir()
+    (tmp_path / "fbhf_jax" / "__init__.py").write_text("__version__ = 'another'")
+    with common.checkout(tmp_path):
+        assert common.isolated(eval, "__import__('fbhf_jax').__version__", {}) == "another"
+
+
 def hang(limit, announce):
     announce()
     time.sleep(600)

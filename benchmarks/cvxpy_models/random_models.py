@@ -20,7 +20,7 @@ from benchmarks import report
 from benchmarks.cvxpy_models.translated import Translated, difference, solve_by_a_peer
 
 ACCURACY = 1e-4
-CASES = QUICK = ("translation", "solve")
+CASES = ("translation", "solve")
 
 # Convex and at least 0, for an affine vector
 PENALTIES = [
