@@ -53,6 +53,14 @@ def from_a_neighbour(data):
     return paper.solve(data, warm_start=paper.solve(data._replace(z=1.01 * data.z)))
 
 
+class Costs(NamedTuple):
+    z: np.ndarray
+
+
+def smoothed_choice(costs):
+    return fbhf.minimize(jnp.zeros_like(costs.z), f=prox.Simplex(), h=lambda x: costs.z @ x, smoothing=0.1)
+
+
 def nearest_correlations(C):
     terms = {"f": prox.PSDCone(), "g": prox.Equal(1.0), "M": lambda X: jnp.diagonal(X, axis1=1, axis2=2)}
     return fbhf.minimize(jnp.zeros_like(C), **terms, h=lambda X: jnp.sum((X - C) ** 2) / 2)
@@ -78,7 +86,7 @@ CHECKS = {
     "gradient": Check(lambda: paper.draw(600, 200), paper.solve, None),
     "newton-vmap": of_family(small, 256, solve=jax.jit(jax.vmap(small.solve))),
     "interior-point": of_family(qcqp, 120, solve=functools.partial(qcqp.solve, method=fbhf.InteriorPoint())),
-    "smoothing": Check(lambda: paper.draw(30, 10), functools.partial(paper.solve, smoothing=0.01), None),
+    "smoothing": Check(lambda: Costs(np.random.default_rng(0).normal(size=20)), smoothed_choice, None),
     "warm-start": of_family(paper, 600, 200, solve=from_a_neighbour),
     "image": of_family(deblurring, 256, solve=functools.partial(deblurring.solve, **_STEPS_ALONE)),
     "cones": Check(lambda: np.random.default_rng(0).normal(size=(8, 6, 6)), nearest_correlations, measure_correlations),
