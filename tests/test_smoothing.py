@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 
 import fbhf_jax as fbhf
-from fbhf_jax import prox
+from fbhf_jax import experiment, prox
 from fbhf_jax.cvxpy import Layer
 
 COSTS = np.array([1.0, 1.3, 2.0, 0.8])
@@ -117,3 +117,16 @@ def test_a_problem_without_a_central_path_is_refused_by_name(options, name):
         fbhf.minimize(jnp.ones((2, 2)), f=prox.Nuclear(), h=jnp.sum, **options)
     with pytest.raises(ValueError, match=f"solve_inclusion.*{name}"):
         fbhf.solve_inclusion(jnp.ones(2), B1=lambda z: z, **options)
+
+
+@pytest.mark.long
+def test_in_float32_slacks_that_rounding_blurs_still_give_the_derivative_of_float64():
+    instances = experiment.draw(30, 10, realization=range(6))
+
+    def slope(instance):
+        return jax.grad(lambda z: experiment.solve(instance._replace(z=z), smoothing=0.01).x.sum())(instance.z)
+
+    exact = jax.jit(jax.vmap(slope))(instances)
+    with jax.enable_x64(False):
+        rough = jax.jit(jax.vmap(slope))(jax.tree.map(np.float32, instances))
+    np.testing.assert_allclose(rough, exact, atol=0.01 * np.abs(exact).max())

@@ -24,6 +24,7 @@ from fbhf_jax._problem.inclusion import Inclusion
 _MOST_STEPS = 100
 _ABOVE = 10  # times μ: the least products at the start, and those below which steps aim at μ itself
 _CENTRED = 0.4  # Newton's decrement, as a power of the rounding unit, after which the error is rounding
+_RESTING = 0.15  # the same for a decrement that has stopped falling. Rounding blurs a slack the more, the smaller μ is
 _KRYLOV_STEPS, _MEMORY = 40, 10
 
 
@@ -34,7 +35,7 @@ def find(problem: Inclusion, system: System, origin: Origin, mu: Array, needed: 
         equations = Equations(problem, system, origin)
 
         def step(carry: tuple[Array, Iterate, Array, Array]) -> tuple[Array, Iterate, Array, Array]:
-            k, at, near, _ = carry
+            k, at, near, before = carry
             F, slope = equations.linearised(at.z)
             scalings = equations.scalings(at.pairs)
             newton = equations.newton(at.z, slope, scalings, equations.free)
@@ -48,6 +49,7 @@ def find(problem: Inclusion, system: System, origin: Origin, mu: Array, needed: 
                 alpha = embedding.backtrack(equations, newton.weight, at, way, F, slope, gap, alpha)[0]
             # In the cones' own norm the step is about 1 over its reach. Without cones only z can tell.
             size = jnp.maximum(1 / way.reach, ratio(*(norm(v / equations.scale) for v in (way.d, at.z))))
+            size = jnp.where((before <= size) & (size <= epsilon(mu) ** _RESTING), 0, size)
             return k + 1, embedding.moved(equations, at, way, alpha)[0], near, jnp.where(near, size, 1)
 
         def goes_on(carry: tuple[Array, Iterate, Array, Array]) -> Array:
