@@ -72,6 +72,7 @@ def test_matrix_functions_and_linear_solves_have_derivatives(stated, f):
     assert probes.is_differentiable(problem, jnp.ones(4))
 
 
+@pytest.mark.long
 def test_small_semidefinite_programs():
     """The least t with tI + y·diag(1, −1, 0) ⪰ B."""
 

@@ -105,6 +105,7 @@ def test_bad_input_is_named(call, error, words):
         call()
 
 
+@pytest.mark.long
 def test_solves_are_right_and_new_values_do_not_recompile(caplog):
     def check(offset, radius):
         def project(c, radius):
@@ -164,6 +165,7 @@ def test_small_solves_are_grouped_in_spite_of_their_newton_matrices():
     assert solves.threads == schedule(jnp.sin, (10_000, 60)).threads
 
 
+@pytest.mark.long
 def test_a_batch_and_its_gradient_lower_for_cuda_at_full_precision():
     def loss(cs):
         M = np.ones((3, 2), np.float32)

@@ -18,6 +18,7 @@ def squares(x):
     return jnp.sum(jnp.abs(x) ** 2)
 
 
+@pytest.mark.long
 def test_shrinkage_under_jit_vmap_and_grad():
     def loss(y):
         solution = fbhf.minimize(jnp.zeros_like(y), f=prox.L1(), h=lambda x: squares(x - y) / 2, method=MATRIX_FREE)
@@ -31,6 +32,7 @@ def test_shrinkage_under_jit_vmap_and_grad():
 
 
 @pytest.mark.long
+@pytest.mark.sample
 def test_an_image_from_undersampled_fourier_data_with_total_variation():
     n, weight, rng = 8, 0.05, np.random.default_rng(0)
     image = np.zeros((n, n), complex)

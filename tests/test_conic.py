@@ -96,6 +96,7 @@ def cheap_density(entropy):
 
 
 @pytest.mark.long
+@pytest.mark.sample
 def test_mixed_cones_agree_with_clarabel():
     solution, p = cheap_density(-0.2), cp.Variable(N)
     limits = [cp.sum(cp.entr(p)) >= -0.2 * N, p.sum() == N, p[30 * TOEPLITZ] >> 0]

@@ -19,11 +19,13 @@ from fbhf_jax.cvxpy import _method
 from fbhf_jax.cvxpy._sparse import dense
 
 
+@pytest.mark.long
 def test_a_sample_of_the_tests_for_cvxpys_own_solvers():
     with conformance.as_a_solver(MATRIX_FREE):
         conformance.solver_tests()["test_expcone_1"]()
 
 
+@pytest.mark.long
 def test_a_sample_of_cvxpys_atoms():
     test = next(test for name, test in conformance.atom_tests().items() if name.endswith("sum_largest"))
     with conformance.as_a_solver(MATRIX_FREE):

@@ -69,6 +69,7 @@ FIRST, *OTHERS = PROBLEMS
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("name", [FIRST, *(pytest.param(name, marks=pytest.mark.long) for name in OTHERS)])
+@pytest.mark.long
 def test_every_kind_of_constraint_has_another_solvers_dual_value_and_its_slope(name):
     problem = PROBLEMS[name]()
     constraints = list({constraint.id: constraint for constraint in problem.constraints}.values())

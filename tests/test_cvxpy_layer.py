@@ -35,6 +35,7 @@ def assert_close(ours, expected):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-7), ours, expected)
 
 
+@pytest.mark.long
 def test_a_batch_and_its_derivatives_in_both_modes_under_jit():
     assert not PROBLEM.is_dpp()
     data = DATA[0], rng.normal(size=(2, 1, 4)), np.array([0.7, 1.5, -1.0])
@@ -61,6 +62,7 @@ def test_a_batch_and_its_derivatives_in_both_modes_under_jit():
 
 
 @pytest.mark.long
+@pytest.mark.sample
 def test_the_solution_has_the_problems_value_and_can_warm_start():
     solution = LAYER.solve(*DATA, **OPTIONS)
     A.value, b.value, weight.value = DATA
@@ -74,6 +76,7 @@ def test_the_solution_has_the_problems_value_and_can_warm_start():
         solution.replace(x=solution.x)
 
 
+@pytest.mark.long
 def test_frames_and_sparse_matrices_are_read_as_their_numbers():
     matrix = np.round(4 * DATA[0])
     frame, expected = pd.DataFrame(matrix), LAYER(matrix, *DATA[1:], **OPTIONS)
@@ -126,6 +129,7 @@ def test_bad_lists_are_named():
         Layer(cp.Problem(cp.Minimize(cp.perspective(factor * cp.sum_squares(x), scale))), [factor], [x])
 
 
+@pytest.mark.long
 def test_crossed_bounds_warn():
     layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x)), [x >= 0, x <= total]), [total], [x])
     with pytest.warns(fbhf.ConvergenceWarning, match="INFEASIBLE.*lower bound"):

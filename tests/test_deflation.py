@@ -80,6 +80,7 @@ def test_the_stiffness_pays_and_can_be_turned_off():
         fbhf.Adaptive(rank=-1)
 
 
+@pytest.mark.long
 def test_a_solve_outside_jit_adds_deflation_when_it_is_needed_and_takes_the_same_steps():
     outside, inside = fit(B), jax.jit(fit)(B)
     assert outside.iterations == inside.iterations and outside.evaluations == inside.evaluations
@@ -107,6 +108,7 @@ def test_the_host_of_an_accelerator_reads_three_predicates_in_a_step_that_deflat
 
 
 @pytest.mark.long
+@pytest.mark.sample
 def test_float32_and_its_derivative():
     """On the free entries, the solution is that of plain least squares."""
     expected, free = (x := nnls(A, B)[0]), x > 0

@@ -32,6 +32,7 @@ ALONG_AXES = [prox.GroupL2(np.array([0, 1, 9]), axis=0), prox.Simplex(np.array([
 
 
 @pytest.mark.parametrize(("term", "half"), [("f", 0), ("g", 1)])
+@pytest.mark.long
 def test_the_path_leads_to_the_prox_of_every_described_block(term, half):
     """As `f` a block's own description is used, and as `g` its conjugate's. Each is made from the other if need be."""
     chosen = BLOCKS[half::2] + ALONG_AXES

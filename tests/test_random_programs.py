@@ -26,6 +26,7 @@ def test_statuses_are_true_with_matrices_rules_and_zero_weights(shape):
 
 
 @pytest.mark.parametrize("seed", [33, 70, 100157])
+@pytest.mark.long
 def test_a_start_at_a_pole_is_left_by_a_distance_that_suits_the_units(seed):
     """A step of order 1 in the solver's variable makes the exponential constraints overflow, or nearly."""
     assert is_right(trial(seed, Shape("orthant", 4, smooth="log"), True))

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 from sklearn.linear_model import Lasso
 from test_examples import RECIPES, blocks, python
 
-pytestmark = pytest.mark.long
+pytestmark = [pytest.mark.long, pytest.mark.sample]
 
 # The page's arrays come back as NumPy's, and each solution as its `x`. Every compilation is counted for its block.
 SCRIPT = """

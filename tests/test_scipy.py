@@ -83,6 +83,7 @@ def test_spellings_of_one_problem(changes):
 
 
 @pytest.mark.long
+@pytest.mark.sample
 def test_mixed_rows_two_sides_and_a_sparse_matrix():
     def rows(x):  # The root has no slope at the start, and no value at many of the points that test the equality.
         return [x @ x, x[0] + 2 * x[1] - x[4], jnp.sqrt(x[2]), x[0] - x[3], x[1] ** 3]

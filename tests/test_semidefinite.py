@@ -139,6 +139,7 @@ def test_a_batch_of_matrix_variables_has_the_derivatives_of_eigenvectors(shape, 
 
 
 @pytest.mark.long
+@pytest.mark.sample
 def test_the_smoothed_derivative_is_that_of_the_central_point():
     C, weights = normal((2, 4, 4))
 
@@ -163,6 +164,8 @@ def test_large_matrices_and_their_gradient_lower_for_cuda_without_the_host():
     assert calls and all(call.startswith("cu") for call in calls)
 
 
+@pytest.mark.sample
+@pytest.mark.long
 def test_a_batch_of_inequalities_is_solved_infeasible_and_unbounded():
     A = symmetric(normal((3, 4, 4)))
 

@@ -82,6 +82,7 @@ def test_bounds_rows_balls_and_curved_constraints_all_have_their_barrier():
     np.testing.assert_allclose(jax.jacfwd(solution)(point), differences(central, point), atol=1e-6)
 
 
+@pytest.mark.long
 def test_training_through_a_linear_program_lowers_its_loss():
     rng, x, c = np.random.default_rng(0), cp.Variable(4), cp.Parameter(4)
     layer = Layer(cp.Problem(cp.Minimize(c @ x), [x >= 0, x <= 1, cp.sum(x) == 2]), [c], [x])

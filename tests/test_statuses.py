@@ -96,6 +96,7 @@ def test_a_constraint_with_a_tiny_slope_is_not_called_infeasible(solve, t):
 
 
 @pytest.mark.parametrize("units", [1e-3, 1, 1e3])
+@pytest.mark.long
 def test_a_constraint_that_rounding_alone_violates_is_not_called_infeasible(units):
     """x = 0 is the only point of the orthant with Σ exp(xᵢ) ≤ 2, and the bound is rounded down."""
     solution = on_a_single_point(units, np.nextafter(2.0, 0))

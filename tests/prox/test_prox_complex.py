@@ -72,6 +72,7 @@ COMPLEX = {name: CASES[name] for name in AS_IF_REAL} | {
 
 
 @pytest.mark.parametrize("name", COMPLEX)
+@pytest.mark.long
 def test_prox_values_and_slopes(name):
     case, step = COMPLEX[name], 0.8
     x, direction = np.tensordot([1, 1j], np.random.default_rng(4).normal(size=(2, 2, *case.shape)), 1)

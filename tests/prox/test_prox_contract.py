@@ -165,6 +165,7 @@ def test_traits(block):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.long
 def test_extreme_steps_and_points_stay_in_the_domain(block, dtype):
     for size in (0, 1e-6, 1, 1e6):
         for steps in (EXTREME_STEPS, block.steps):
@@ -195,6 +196,7 @@ def test_nan_is_never_lost(block):
     assert np.array_equal(out["p"][1:], block(block.x, block.steps)["p"][1:])
 
 
+@pytest.mark.long
 def test_derivatives_agree_with_differences(block):
     for x, step in zip(block.x, block.steps, strict=True):
         block.check_derivatives(x, step)
