@@ -9,8 +9,10 @@ from benchmarks import common
 
 
 def repeated(step, start, count):
-    """A compiled loop of so many steps."""
-    return functools.partial(jax.jit(lambda z: jax.lax.fori_loop(0, count, lambda _, z: step(z), z)), start)
+    """A compiled loop of so many steps. Like the solver's, it is kept from becoming one kernel on one thread."""
+    options = {"xla_disable_hlo_passes": "small-while-loop-hoisting"} if jax.default_backend() == "cpu" else None
+    loop = jax.jit(lambda z: jax.lax.fori_loop(0, count, lambda _, z: step(z), z), compiler_options=options)
+    return functools.partial(loop, start)
 
 
 def seconds(step, start):
