@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from fbhf_jax._linalg.hessians import gram
 from fbhf_jax._linalg.vectors import epsilon
+from fbhf_jax._xla.precision import dot
 
 _TINY = 12  # the order up to which no library is called
 _WRITTEN_OUT = 6  # and that up to which a product is a sum of terms, which take long to compile
@@ -34,7 +35,7 @@ class _Inverted(NamedTuple):
     R: Array
 
     def solve(self, b: Array) -> Array:
-        return (self.R @ b) @ self.R
+        return dot(dot(self.R, b), self.R)
 
 
 class _Cholesky(NamedTuple):

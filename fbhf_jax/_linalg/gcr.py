@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fbhf_jax._xla.precision import dot
+
 Map = Callable[[Array], Array]
 
 
@@ -20,8 +22,8 @@ def gcr(multiply: Map, precondition: Map, b: Array, tolerance: Array | float, li
         k, x, residual, _, directions, images = carry
         direction = precondition(residual)
         image = multiply(direction)
-        overlaps = images @ image
-        direction, image = direction - overlaps @ directions, image - overlaps @ images
+        overlaps = dot(images, image)
+        direction, image = direction - dot(overlaps, directions), image - dot(overlaps, images)
         length = jnp.sqrt(image @ image)
         useful = (length > 0) & (length < jnp.inf)
         direction, image = (jnp.where(useful, vector / length, 0) for vector in (direction, image))

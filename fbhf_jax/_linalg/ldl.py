@@ -16,6 +16,7 @@ from fbhf_jax._linalg.elimination import ONE, TILE, Border, Elimination, Outline
 from fbhf_jax._linalg.entries import Block
 from fbhf_jax._linalg.hessians import gram
 from fbhf_jax._linalg.indexing import UNCHECKED, add_up, embed, take
+from fbhf_jax._xla.precision import dot
 
 _ROUNDINGS = 6  # units in the last place by which a pivot is inflated
 _ATTEMPTS, _RETRY = 12, 30  # of Cholesky's method, and the factor by which each raises that inflation
@@ -265,9 +266,9 @@ def solve(outline: Outline, plan: Elimination, factors: Factors, b: Array) -> Ar
     if outline.tail.size:
         right = take(x, outline.tail)
         if factors.rows:
-            right -= jnp.pad(take(x, outline.reach) @ factors.rows[-1], (0, right.size - width))
+            right -= jnp.pad(dot(take(x, outline.reach), factors.rows[-1]), (0, right.size - width))
         y = factors.tail.solve(right)
         x = x.at[outline.tail.astype(np.int32)].set(y, unique_indices=True, **UNCHECKED)
         if factors.rows:
-            x -= add_up(factors.rows[0] @ y[:width], outline.reach, x.size) / factors.pivots
+            x -= add_up(dot(factors.rows[0], y[:width]), outline.reach, x.size) / factors.pivots
     return scalar_sweep(tile_sweep(x, 1), 1)[: b.size]

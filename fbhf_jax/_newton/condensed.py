@@ -19,6 +19,7 @@ from fbhf_jax._newton.model import Model, Place
 from fbhf_jax._newton.system import Recipe, System
 from fbhf_jax._problem.inclusion import Inclusion, Role
 from fbhf_jax._struct import static
+from fbhf_jax._xla.precision import dot
 
 
 class _Values(NamedTuple):
@@ -71,8 +72,8 @@ class Condensed(System):
         for (at, copy, weight), inverse in zip(model.copies, factors.copies, strict=True):
             reduced += _within(at, -weight * inverse * b[copy.nodes], b.size)
         right = factors.rows * _gather(reduced, places)
-        x = factors.variable.solve(b[:n] - right @ factors.J)
-        y, parts, start = right + factors.rows * (factors.J @ x), {0: x}, 0
+        x = factors.variable.solve(b[:n] - dot(right, factors.J))
+        y, parts, start = right + factors.rows * dot(factors.J, x), {0: x}, 0
         for place in places:
             parts[place.start], start = y[start : start + place.layout.size], start + place.layout.size
         for (at, copy, weight), inverse in zip(model.copies, factors.copies, strict=True):

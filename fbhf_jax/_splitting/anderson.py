@@ -10,6 +10,7 @@ from fbhf_jax._splitting.metric import Metric
 from fbhf_jax._splitting.secants import Anchor
 from fbhf_jax._struct import Struct
 from fbhf_jax._xla.control import after
+from fbhf_jax._xla.precision import dot
 
 _SHORT = 64  # entries, up to which rewriting all rows is faster than the scatter that `vmap` makes of an update
 _RIDGE = 1e-10  # Tikhonov's term, beside the diagonal of the Gram matrix
@@ -49,11 +50,11 @@ class Anderson(Struct):
         image, change, own = _differences(anchor, new, scale, metric, usable, dtype)
         change = [jnp.pad(row, (0, rows.shape[1] - row.size)) for rows, row in zip(self.residuals, change, strict=True)]
         stored = self._replace(residuals=[store(*pair, slot) for pair in zip(self.residuals, change, strict=True)])
-        anderson, weights = _mix(stored, slot, total(map(jnp.matmul, stored.residuals, change), own), own, usable)
+        anderson, weights = _mix(stored, slot, total(map(dot, stored.residuals, change), own), own, usable)
         # XLA would copy all the images to multiply by them once the new one is stored.
         newest = jnp.arange(len(weights)) == slot
         older, [last] = jnp.where(newest, 0, weights), tally([newest * weights])
-        leaps = [older @ rows + last * row for rows, row in zip(self.images, image, strict=True)]
+        leaps = [dot(older, rows) + last * row for rows, row in zip(self.images, image, strict=True)]
         images = list(map(store, self.images, image, (after(leap, slot) for leap in leaps)))
         return anderson._replace(images=images), from_pieces([leap.astype(scale.dtype) for leap in leaps], scale)
 

@@ -14,6 +14,7 @@ from jax import Array
 
 from fbhf_jax._linalg.vectors import epsilon, tally
 from fbhf_jax._splitting.bfgs import Bfgs
+from fbhf_jax._xla.precision import dot
 
 _MOST_TRIALS = 80  # a few are usual, but many more where K is large and fewer entries are free than Q has rows
 _ACCURACY = 1e-4  # of a resolvent's output, beside its distance from the centre
@@ -80,8 +81,8 @@ class Metric(NamedTuple):
             _, search, _, x = carry
             s = jnp.sqrt(self.D[:n])
             move, point = (x - centre)[:n] / s, x[:n] / s
-            going, search, alpha = _advance(search, K, Q @ move, move, point)
-            shifted = w - jnp.pad(s * (alpha @ Q), (0, w.size - n))
+            going, search, alpha = _advance(search, K, dot(Q, move), move, point)
+            shifted = w - jnp.pad(s * dot(alpha, Q), (0, w.size - n))
             return going, search, shifted, resolvent(shifted)
 
         _, search, w, x = jax.lax.while_loop(

@@ -16,6 +16,7 @@ from jax import Array
 
 from fbhf_jax._xla import jaxprs
 from fbhf_jax._xla.jaxprs import primitives
+from fbhf_jax._xla.precision import full_precision
 
 _MATRIX = 2**10  # entries of each matrix in a stack, from which a batch of products is the faster
 
@@ -23,7 +24,15 @@ _MATRIX = 2**10  # entries of each matrix in a stack, from which a batch of prod
 def streamline(jaxpr: Any) -> Any:
     """The same program, with each product of an array and a vector reading the array as it is stored."""
     transposes = {eqn.outvars[0]: eqn for eqn in jaxpr.eqns if eqn.primitive is primitives.transpose_p}
-    return jaxpr.replace(eqns=[new for eqn in jaxpr.eqns for new in _rewritten(eqn, transposes)])
+    return jaxpr.replace(eqns=[new for eqn in jaxpr.eqns for new in _rewritten(_precise(eqn), transposes)])
+
+
+def _precise(eqn: Any) -> Any:
+    """A product that asks for the highest precision does so in the form that is fast."""
+    if eqn.primitive is not primitives.dot_general_p or eqn.params["precision"] != (jax.lax.Precision.HIGHEST,) * 2:
+        return eqn
+    precision = full_precision(*(atom.aval for atom in (*eqn.invars, *eqn.outvars)))
+    return eqn.replace(params=eqn.params | {"precision": precision})
 
 
 def _rewritten(eqn: Any, transposes: dict[Any, Any]) -> list[Any]:

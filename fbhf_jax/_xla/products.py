@@ -8,6 +8,7 @@ from jax import Array
 
 from fbhf_jax._xla import jaxprs
 from fbhf_jax._xla.jaxprs import Operation, Value, primitives
+from fbhf_jax._xla.precision import full_precision
 
 
 class Contraction(NamedTuple):
@@ -18,7 +19,7 @@ class Contraction(NamedTuple):
 
     def __call__(self, matrix: Array, operand: Array) -> Array:
         factors = (matrix, operand) if self.on_the_left else (operand, matrix)
-        return jax.lax.dot_general(*factors, self.numbers, precision="highest")
+        return jax.lax.dot_general(*factors, self.numbers, precision=full_precision(*factors))
 
 
 class Product(NamedTuple):

@@ -18,6 +18,7 @@ from jax.experimental.sparse import BCOO
 from jax.scipy import special
 
 from fbhf_jax import linear
+from fbhf_jax._xla.precision import dot
 from fbhf_jax.cvxpy import _sparse
 from fbhf_jax.cvxpy._classes import HUBER, PNORMS, POWERS, SCALED_HUBERS, WRAPS, class_of
 from fbhf_jax.cvxpy._expressions import Expression, labels
@@ -50,7 +51,7 @@ def product(left: Any, right: Any) -> Any:
         left, right = (linear.Operator(side) if is_sparse(side) else side for side in (left, right))
     if isinstance(left, linear.Operator) or isinstance(right, linear.Operator):
         return left @ right
-    return jnp.matmul(left, right, precision="highest")
+    return dot(left, right)
 
 
 def evaluate(atom: Expression, *values: Any) -> Any:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from fbhf_jax._complex import by_parts, conj, is_complex, type_for
 from fbhf_jax._struct import PyTree
+from fbhf_jax._xla.precision import dot, full_precision
 from fbhf_jax.linear._form import Form, ShapeError, one_array
 
 
@@ -32,14 +33,15 @@ class Dense(Form):
 
     def apply(self, x: PyTree) -> jax.Array:
         contracted_axis(x, self.shape)
-        return self._multiply(lambda x: jnp.matmul(self.matrix, x, precision="highest"), x)
+        return self._multiply(lambda x: dot(self.matrix, x), x)
 
     def adjoint(self, y: PyTree) -> jax.Array:
         axis = contracted_axis(y, self.shape[::-1])
 
         def transposed(y: jax.Array) -> jax.Array:
             # Inside a loop on the CPU, `matrix.T @ y` is many times slower than this contraction.
-            return jnp.moveaxis(jnp.tensordot(y, self.matrix, (axis, 0), precision="highest"), -1, axis)
+            product = jnp.tensordot(y, self.matrix, (axis, 0), precision=full_precision(self.matrix, y))
+            return jnp.moveaxis(product, -1, axis)
 
         return self._multiply(lambda y: conj(transposed(conj(y))), y)
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from fbhf_jax._complex import by_parts, conj, is_complex, project_on_type, real_product
 from fbhf_jax._struct import PyTree
+from fbhf_jax._xla.precision import dot
 
 
 @jax.custom_jvp
@@ -37,7 +38,7 @@ def matmul(*factors: Array) -> Array:
     """A product taken from the right, at full precision on every device."""
     product = factors[-1]
     for factor in factors[-2::-1]:
-        product = jnp.matmul(factor, product, precision="highest")
+        product = dot(factor, product)
     return product
 
 
