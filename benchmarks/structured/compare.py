@@ -19,15 +19,16 @@ QUICK = ["isotonic"]
 
 
 def clarabel(cost, constraints):
-    """The optimum, and the solver's own seconds: the lesser of two runs, if they are short."""
+    """The optimum, whether it is accurate, and the solver's own seconds: the lesser of two runs, if they are short."""
     problem = cp.Problem(cp.Minimize(cost), list(constraints))
     optimum, seconds = problem.solve("CLARABEL"), problem.solver_stats.solve_time
     if seconds < 1:
         problem.solve("CLARABEL", warm_start=False)
-    return optimum, min(seconds, problem.solver_stats.solve_time)
+    return optimum, problem.status == cp.OPTIMAL, min(seconds, problem.solver_stats.solve_time)
 
 
-def error_of(statement, x, optimum):
+def error_of(statement, x, optimum, accurate):
+    """A feasible point may cost less than an optimum that Clarabel itself calls inaccurate."""
     leaves = list(map(np.asarray, jax.tree.leaves(x)))
     if not all(np.isfinite(leaf).all() for leaf in leaves):
         return np.inf
@@ -35,13 +36,14 @@ def error_of(statement, x, optimum):
         variable.value = leaf
     violation = max((np.max(constraint.violation()) for constraint in statement.constraints), default=0)
     size = max(1, *(np.abs(leaf).max() for leaf in leaves))
-    return max(abs(statement.cost.value - optimum) / max(1, abs(optimum)), violation / size)
+    excess = (statement.cost.value - optimum) / max(1, abs(optimum))
+    return max(abs(excess) if accurate else excess, violation / size)
 
 
 def compare(family, flags, out):
     """Add a row. Returns whether the problem was solved, and our warm time over Clarabel's."""
     statement = family(np.random.default_rng(flags.seed), flags.count or 1)
-    optimum, theirs = clarabel(statement.cost, statement.constraints)
+    optimum, accurate, theirs = clarabel(statement.cost, statement.constraints)
 
     def solve():
         return fbhf.minimize(statement.start, **statement.terms, max_iterations=20_000)
@@ -49,7 +51,7 @@ def compare(family, flags, out):
     common.reset_peak_rss()
     solution, first = common.timed(solve)
     ours = min(common.timed(solve)[1] for _ in range(1 + (first < 15)))
-    status, error = common.status(solution), error_of(statement, solution.x, optimum)
+    status, error = common.status(solution), error_of(statement, solution.x, optimum, accurate)
     out.row(
         {"problem": family.__name__, "status": status, "error": error, "steps": solution.iterations}
         | {"factorisations": solution.factorizations, "first call, s": first, "warm, s": ours, "Clarabel, s": theirs}
