@@ -5,6 +5,7 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from helpers import MATRIX_FREE, C, contract, disc
 from numpy.testing import assert_allclose
 
