@@ -7,6 +7,7 @@ contracts several axes at once, and becomes a batch of products and their sum.
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -28,11 +29,17 @@ def streamline(jaxpr: Any) -> Any:
 
 
 def _precise(eqn: Any) -> Any:
-    """A product that asks for the highest precision does so in the form that is fast."""
+    """A product that asks for the highest precision does so in the form that is fast, also inside a `jit`."""
+    if eqn.primitive is primitives.jit_p:
+        body = jaxprs.opened(program := eqn.params["jaxpr"])
+        eqns = list(map(_precise, body.eqns))
+        if all(map(operator.is_, eqns, body.eqns)):
+            return eqn
+        return eqn.replace(params=eqn.params | {"jaxpr": jaxprs.closed_like(program, body.replace(eqns=eqns))})
     if eqn.primitive is not primitives.dot_general_p or eqn.params["precision"] != (jax.lax.Precision.HIGHEST,) * 2:
         return eqn
     precision = full_precision(*(atom.aval for atom in (*eqn.invars, *eqn.outvars)))
-    return eqn.replace(params=eqn.params | {"precision": precision})
+    return eqn if precision == eqn.params["precision"] else eqn.replace(params=eqn.params | {"precision": precision})
 
 
 def _rewritten(eqn: Any, transposes: dict[Any, Any]) -> list[Any]:
