@@ -1,7 +1,5 @@
 """What several test files share."""
 
-import re
-
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,13 +16,6 @@ def disc(x):
 
 def project_on_disc(c, **options):
     return fbhf.minimize(jnp.zeros_like(c), h=lambda x: jnp.sum((x - c) ** 2) / 2, e=disc, **options)
-
-
-def has_full_precision(module):
-    """Whether this StableHLO has products, and each asks for the highest precision or names an exact algorithm."""
-    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
-    exact = r"HIGHEST|lhs_precision_type = (f32|f64), rhs_precision_type = \1, accumulation_type = \1"
-    return bool(products) and all(re.search(exact, line) for line in products)
 
 
 def status(solution):

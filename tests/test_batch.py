@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MATRIX_FREE, has_full_precision, project_on_disc
+from helpers import MATRIX_FREE, project_on_disc
 from numpy.testing import assert_allclose
 
 import fbhf_jax as fbhf
@@ -175,4 +175,5 @@ def test_a_batch_and_its_gradient_lower_for_cuda_at_full_precision():
     text = jax.export.export(program, platforms=["cuda"])(np.ones((70, 2), np.float32)).mlir_module()
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert calls and all(call.startswith("cu") for call in calls)
-    assert has_full_precision(text)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)

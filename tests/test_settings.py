@@ -66,13 +66,14 @@ def test_a_batch_of_several_slabs_under_the_transfer_guard():
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 11), reason="the highest precision costs nothing there")
-@pytest.mark.parametrize(("dtype", "wrap"), [("float32", lambda h: h), ("float64", jax.jit)], ids=["plain", "jitted"])
-def test_no_product_with_the_data_asks_a_cpu_for_the_slow_form_of_full_precision(dtype, wrap):
+@pytest.mark.parametrize("wrap", [lambda h: h, jax.jit], ids=["plain", "jitted"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_large_product_with_the_data_asks_for_the_slow_highest_precision_only_in_float32(dtype, wrap):
     def solve(A, M):
         terms = {"g": fbhf.prox.L1(), "M": M, "h": wrap(lambda x: jnp.sum((A @ x - 1) ** 2))}
-        return fbhf.minimize(jnp.zeros(7, dtype), **terms, method=MATRIX_FREE).x
+        return fbhf.minimize(jnp.zeros(70, dtype), **terms, method=MATRIX_FREE).x
 
-    text = jax.jit(solve).lower(jnp.ones((13, 7), dtype), jnp.ones((11, 7), dtype)).as_text()
-    for data in ("13x7x", "11x7x"):
+    text = jax.jit(solve).lower(jnp.ones((300, 70), dtype), jnp.ones((250, 70), dtype)).as_text()
+    for data in ("300x70x", "250x70x"):
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line and data in line]
-        assert products and not any("HIGHEST" in line for line in products)
+        assert {"HIGHEST" in line for line in products} == {dtype == "float32"}

@@ -17,7 +17,7 @@ from jax import Array
 
 from fbhf_jax._xla import jaxprs
 from fbhf_jax._xla.jaxprs import primitives
-from fbhf_jax._xla.precision import full_precision
+from fbhf_jax._xla.precision import precision_for
 
 _MATRIX = 2**10  # entries of each matrix in a stack, from which a batch of products is the faster
 
@@ -38,7 +38,7 @@ def _precise(eqn: Any) -> Any:
         return eqn.replace(params=eqn.params | {"jaxpr": jaxprs.closed_like(program, body.replace(eqns=eqns))})
     if eqn.primitive is not primitives.dot_general_p or eqn.params["precision"] != (jax.lax.Precision.HIGHEST,) * 2:
         return eqn
-    precision = full_precision(*(atom.aval for atom in (*eqn.invars, *eqn.outvars)))
+    precision = (precision_for(*(atom.aval for atom in eqn.invars)),) * 2
     return eqn if precision == eqn.params["precision"] else eqn.replace(params=eqn.params | {"precision": precision})
 
 

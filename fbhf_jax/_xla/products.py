@@ -8,7 +8,7 @@ from jax import Array
 
 from fbhf_jax._xla import jaxprs
 from fbhf_jax._xla.jaxprs import Operation, Value, primitives
-from fbhf_jax._xla.precision import full_precision
+from fbhf_jax._xla.precision import precision_for
 
 
 class Contraction(NamedTuple):
@@ -19,7 +19,8 @@ class Contraction(NamedTuple):
 
     def __call__(self, matrix: Array, operand: Array) -> Array:
         factors = (matrix, operand) if self.on_the_left else (operand, matrix)
-        return jax.lax.dot_general(*factors, self.numbers, precision=full_precision(*factors))
+        # Mixed precision is for problems in float64, so a product in float32 is a rough one.
+        return jax.lax.dot_general(*factors, self.numbers, precision=precision_for(*factors, guess=True))
 
 
 class Product(NamedTuple):

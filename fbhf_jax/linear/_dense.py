@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from fbhf_jax._complex import by_parts, conj, is_complex, type_for
 from fbhf_jax._struct import PyTree
-from fbhf_jax._xla.precision import dot, full_precision
+from fbhf_jax._xla.precision import dot, precision_for
 from fbhf_jax.linear._form import Form, ShapeError, one_array
 
 
@@ -40,7 +40,7 @@ class Dense(Form):
 
         def transposed(y: jax.Array) -> jax.Array:
             # Inside a loop on the CPU, `matrix.T @ y` is many times slower than this contraction.
-            product = jnp.tensordot(y, self.matrix, (axis, 0), precision=full_precision(self.matrix, y))
+            product = jnp.tensordot(y, self.matrix, (axis, 0), precision=precision_for(self.matrix, y))
             return jnp.moveaxis(product, -1, axis)
 
         return self._multiply(lambda y: conj(transposed(conj(y))), y)

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import has_full_precision
 from numpy.testing import assert_allclose, assert_array_equal
 from prox_tools import run
 from scipy.optimize import isotonic_regression
@@ -171,4 +170,4 @@ def test_proxes_and_their_gradients_lower_for_cuda():
 
     text = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda"])(np.eye(2), 1.0).mlir_module()
     assert "callback" not in text and "lapack" not in text
-    assert has_full_precision(text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line and "stablehlo." in line)
