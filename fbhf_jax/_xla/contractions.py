@@ -29,7 +29,7 @@ def streamline(jaxpr: Any) -> Any:
 
 
 def _precise(eqn: Any) -> Any:
-    """A product that asks for the highest precision does so in the form that is fast, also inside a `jit`."""
+    """A product stops asking for the highest precision where that only slows it, also inside a `jit`."""
     if eqn.primitive is primitives.jit_p:
         body = jaxprs.opened(program := eqn.params["jaxpr"])
         eqns = list(map(_precise, body.eqns))
