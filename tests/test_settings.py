@@ -65,15 +65,19 @@ def test_a_batch_of_several_slabs_under_the_transfer_guard():
     assert_allclose(sums, np.sum(rows, axis=1))
 
 
-@pytest.mark.skipif(jax.__version_info__ < (0, 11), reason="the highest precision costs nothing there")
-@pytest.mark.parametrize("wrap", [lambda h: h, jax.jit], ids=["plain", "jitted"])
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_a_large_product_with_the_data_asks_for_the_slow_highest_precision_only_in_float32(dtype, wrap):
-    def solve(A, M):
-        terms = {"g": fbhf.prox.L1(), "M": M, "h": wrap(lambda x: jnp.sum((A @ x - 1) ** 2))}
-        return fbhf.minimize(jnp.zeros(70, dtype), **terms, method=MATRIX_FREE).x
+def test_a_large_product_with_the_data_asks_for_the_highest_precision_only_where_it_would_be_rounded(dtype, platform):
+    def solve(A, M, Q):
+        terms = {"g": fbhf.prox.L1(), "M": M, "h": jax.jit(lambda x: jnp.sum((A @ x - 1) ** 2))}
+        terms["e"] = lambda x: jnp.sum((Q @ x) ** 2, axis=1) - 1
+        return fbhf.minimize(jnp.zeros(70, dtype), **terms, method=fbhf.FourOperator()).x
 
-    text = jax.jit(solve).lower(jnp.ones((300, 70), dtype), jnp.ones((250, 70), dtype)).as_text()
-    for data in ("300x70x", "250x70x"):
-        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line and data in line]
-        assert {"HIGHEST" in line for line in products} == {dtype == "float32"}
+    data = [jnp.ones(shape, dtype) for shape in ((300, 70), (250, 70), (3, 40, 70))]
+    text = jax.export.export(jax.jit(solve), platforms=[platform])(*data).mlir_module()
+    asks = jax.__version_info__ < (0, 11) or (dtype, platform) == ("float32", "cuda")
+    for shape in ("300x70x", "250x70x", "3x40x70x"):
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line and shape in line]
+        asking = sum("HIGHEST" in line for line in products)
+        # The rare test of a ray takes e as it is.
+        assert len(products) > 2 and asking == (len(products) if asks else shape == "3x40x70x")

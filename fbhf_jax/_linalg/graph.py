@@ -58,9 +58,8 @@ class Graph(NamedTuple):
                 return flatten(inner, inputs, again)
             if _is_transparent(operation.eqn):
                 return flatten(params["call_jaxpr"], inputs, functools.partial(expand, shifted=True))
-            if None in (platforms := params.get("branches_platforms") or ()):
-                # Each platform's branch computes the same, as in `jnp.diag`. This one serves them all.
-                return flatten(params["branches"][platforms.index(None)], inputs[1:], expand)
+            if (inner := jaxprs.for_any_platform(operation.eqn)) is not None:
+                return flatten(inner, inputs[1:], expand)
             return None
 
         traced = jax.make_jaxpr(function)(*like)

@@ -24,6 +24,8 @@ def workload(jaxpr: Any, fused: bool = False) -> tuple[float, float]:
 
 
 def of_equation(equation: Any, fused: bool = False) -> tuple[float, float]:
+    if (program := jaxprs.for_any_platform(equation)) is not None:
+        return workload(program, fused)
     size = float(max((_size(variable) for variable in equation.outvars), default=0))
     inner = [workload(jaxpr, fused) for jaxpr in jaxprs.nested(equation.params)]
     name, time = equation.primitive.name, _PASS * size

@@ -13,6 +13,7 @@ from fbhf_jax._problem.inclusion import Inclusion, Role, Term, Values, sharpened
 from fbhf_jax._problem.traits import Trait
 from fbhf_jax._staging import Staged
 from fbhf_jax._struct import PyTree
+from fbhf_jax._xla.precision import with_fast_products
 from fbhf_jax.prox import Function
 
 
@@ -36,6 +37,7 @@ class Operators(Inclusion):
     def traits(self) -> Trait:
         return super().traits | Trait.HAS_DOMAIN * (self.X is not None)
 
+    @with_fast_products
     def _apply(self, operator: Staged, z: Vector) -> Vector:
         return self.layout.flatten(operator(self.layout.unflatten(z)))
 

@@ -23,6 +23,7 @@ from fbhf_jax._staging import Staged
 from fbhf_jax._struct import PyTree, static
 from fbhf_jax._xla import jaxprs
 from fbhf_jax._xla.contractions import pulled_back
+from fbhf_jax._xla.precision import with_fast_products
 from fbhf_jax.linear._bind import Bound
 from fbhf_jax.prox import Function, NonNegative, Zero
 
@@ -103,6 +104,7 @@ class Saddle(Inclusion):
         return x, u if self.listed else next(iter(u), None), v
 
     @jax.jit
+    @with_fast_products
     def _gradient(self, z: Vector) -> Vector:
         assert self.h is not None
         value, gradient = pulled_back(jax.value_and_grad(self.h.reverse), self.h.captured, self.layout.unflatten(z)[0])
@@ -113,11 +115,13 @@ class Saddle(Inclusion):
         return self.pack(jax.tree.map(lambda leaf: leaf + poison, gradient))
 
     @jax.jit
+    @with_fast_products
     def _field(self, z: Vector) -> Vector:
         assert self.F is not None
         return self.pack(self.F(self.layout.unflatten(z)[0]))
 
     @jax.jit
+    @with_fast_products
     def _coupling(self, z: Vector) -> Vector:
         if not self.M:
             return zeros_like(z)
@@ -126,6 +130,7 @@ class Saddle(Inclusion):
         return self.pack(functools.reduce(optax.tree.add, pulls), [optax.tree.scale(-1, M(x)) for M in self.M])
 
     @jax.jit
+    @with_fast_products
     def _constraints(self, z: Vector) -> Vector:
         assert self.e is not None
         e = self.e.reverse
@@ -191,6 +196,7 @@ class Saddle(Inclusion):
         nearest = where(z > 0, 0, minimum(-total(values, z), 0))
         return where(is_v, nearest, a), where(is_v, 0, where(self.is_primal & (self.f is None), 0, rounding))
 
+    @with_fast_products
     def objective(self, x: PyTree, images: list[PyTree]) -> Array:
         """f(x) + g(Mx) + h(x), with indicators counted as 0."""
         values = [

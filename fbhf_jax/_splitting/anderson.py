@@ -50,12 +50,12 @@ class Anderson(Struct):
         image, change, own = _differences(anchor, new, scale, metric, usable, dtype)
         change = [jnp.pad(row, (0, rows.shape[1] - row.size)) for rows, row in zip(self.residuals, change, strict=True)]
         stored = self._replace(residuals=[store(*pair, slot) for pair in zip(self.residuals, change, strict=True)])
-        overlaps = (dot(rows, part, guess=True) for rows, part in zip(stored.residuals, change, strict=True))
+        overlaps = (dot(rows, part) for rows, part in zip(stored.residuals, change, strict=True))
         anderson, weights = _mix(stored, slot, total(overlaps, own), own, usable)
         # XLA would copy all the images to multiply by them once the new one is stored.
         newest = jnp.arange(len(weights)) == slot
         older, [last] = jnp.where(newest, 0, weights), tally([newest * weights])
-        leaps = [dot(older, rows, guess=True) + last * row for rows, row in zip(self.images, image, strict=True)]
+        leaps = [dot(older, rows) + last * row for rows, row in zip(self.images, image, strict=True)]
         images = list(map(store, self.images, image, (after(leap, slot) for leap in leaps)))
         return anderson._replace(images=images), from_pieces([leap.astype(scale.dtype) for leap in leaps], scale)
 

@@ -7,7 +7,6 @@ contracts several axes at once, and becomes a batch of products and their sum.
 
 import functools
 import math
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +16,6 @@ from jax import Array
 
 from fbhf_jax._xla import jaxprs
 from fbhf_jax._xla.jaxprs import primitives
-from fbhf_jax._xla.precision import precision_for
 
 _MATRIX = 2**10  # entries of each matrix in a stack, from which a batch of products is the faster
 
@@ -25,21 +23,7 @@ _MATRIX = 2**10  # entries of each matrix in a stack, from which a batch of prod
 def streamline(jaxpr: Any) -> Any:
     """The same program, with each product of an array and a vector reading the array as it is stored."""
     transposes = {eqn.outvars[0]: eqn for eqn in jaxpr.eqns if eqn.primitive is primitives.transpose_p}
-    return jaxpr.replace(eqns=[new for eqn in jaxpr.eqns for new in _rewritten(_precise(eqn), transposes)])
-
-
-def _precise(eqn: Any) -> Any:
-    """A product stops asking for the highest precision where that only slows it, also inside a `jit`."""
-    if eqn.primitive is primitives.jit_p:
-        body = jaxprs.opened(program := eqn.params["jaxpr"])
-        eqns = list(map(_precise, body.eqns))
-        if all(map(operator.is_, eqns, body.eqns)):
-            return eqn
-        return eqn.replace(params=eqn.params | {"jaxpr": jaxprs.closed_like(program, body.replace(eqns=eqns))})
-    if eqn.primitive is not primitives.dot_general_p or eqn.params["precision"] != (jax.lax.Precision.HIGHEST,) * 2:
-        return eqn
-    precision = (precision_for(*(atom.aval for atom in eqn.invars)),) * 2
-    return eqn if precision == eqn.params["precision"] else eqn.replace(params=eqn.params | {"precision": precision})
+    return jaxpr.replace(eqns=[new for eqn in jaxpr.eqns for new in _rewritten(eqn, transposes)])
 
 
 def _rewritten(eqn: Any, transposes: dict[Any, Any]) -> list[Any]:

@@ -112,12 +112,20 @@ Expansion = Callable[[Operation], Flat | None]
 """What stands in for an operation, or None if it stays."""
 
 
+def for_any_platform(eqn: Any) -> Any:
+    """If this chooses by platform between programs that compute the same, the one that serves them all."""
+    platforms = eqn.params.get("branches_platforms") or ()
+    return eqn.params["branches"][platforms.index(None)] if None in platforms else None
+
+
 def opening_jits(wanted: Callable[[Any], bool] = lambda program: True) -> Expansion:
-    """The expansion of each nested `jit` whose program is `wanted`."""
+    """The expansion of each nested `jit`, and each choice by platform, whose program is `wanted`."""
 
     def expand(operation: Operation) -> Flat | None:
         if operation.eqn.primitive is primitives.jit_p and wanted(program := operation.params["jaxpr"]):
             return flatten(program, operation.inputs, expand)
+        if (program := for_any_platform(operation.eqn)) is not None and wanted(program):
+            return flatten(program, operation.inputs[1:], expand)
         return None
 
     return expand

@@ -1,27 +1,71 @@
 """Products at full precision, which a GPU would otherwise round, in a form that a CPU runs fast.
 
 In newer releases of JAX, asking for any precision makes a CPU's product of a matrix and a vector ten times slower. No
-device rounds a product in float64, so that need not ask. One in float32 must, since the program may be exported for a
-GPU, unless it only serves a guess. Naming its algorithm would be as fast, but XLA can abort on the derivative of that.
+device rounds a product in float64, so that need not ask. For one in float32 the platform decides, since the program may
+be exported for a GPU. Naming its algorithm would be as fast, but XLA can abort on the derivative of that.
 """
 
-from typing import Any
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import Precision
 
-_LARGE = 2**14  # entries of a matrix
+from fbhf_jax._xla import jaxprs
+from fbhf_jax._xla.jaxprs import Operation, Value, primitives
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_LARGE = 2**10  # entries of a matrix
 
 
-def precision_for(left: Any, right: Any, guess: bool = False) -> Precision:
-    """For a product of these arrays. No status rests on one that serves a `guess`."""
-    slow = {left.ndim, right.ndim} == {1, 2} and max(left.size, right.size) >= _LARGE
-    slow = slow and jax.__version_info__ >= (0, 11) and jax.default_backend() == "cpu"
-    return Precision.DEFAULT if slow and (guess or left.dtype == right.dtype == "float64") else Precision.HIGHEST
+def with_fast_products(function: F) -> F:
+    """The function of some trees of arrays, with its slow products replaced, but for those inside a loop or a rule."""
+
+    @functools.wraps(function)
+    def rewritten(*arguments: Any) -> Any:
+        leaves = jax.tree.leaves(arguments)
+        has_matrix = any(jnp.ndim(leaf) >= 2 and jnp.size(leaf) >= _LARGE for leaf in leaves)
+        if not has_matrix or jax.__version_info__ < (0, 11) or jax.default_backend() != "cpu":
+            return function(*arguments)
+        program, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+        flat = jaxprs.flatten(program, list[Value](), jaxprs.opening_jits(_has_slow_product))
+        return jax.tree.unflatten(jax.tree.structure(shapes), jaxprs.evaluate(flat, _run))
+
+    return cast(F, rewritten)
 
 
-def dot(left: Array, right: Array, guess: bool = False) -> Array:
+def _has_slow_product(program: Any) -> bool:
+    return any(map(_is_slow, jaxprs.equations(program)))
+
+
+def _is_slow(eqn: Any) -> bool:
+    """Whether this multiplies large matrices by one vector each, at the highest precision."""
+    if eqn.primitive is not primitives.dot_general_p or eqn.params["precision"] != (Precision.HIGHEST,) * 2:
+        return False
+    (summed, _), (batch, _) = eqn.params["dimension_numbers"]
+    shape = eqn.invars[0].aval.shape
+    length, count = (math.prod(shape[axis] for axis in axes) for axes in (summed, batch))
+    vector, matrix = sorted(math.prod(atom.aval.shape) for atom in eqn.invars)
+    return vector == count * length and matrix >= max(count * _LARGE, vector + 1)
+
+
+def _run(operation: Operation) -> None:
+    if not _is_slow(eqn := operation.eqn):
+        return operation.run()
+    fast = dataclasses.replace(operation, eqn=eqn.replace(params=eqn.params | {"precision": (Precision.DEFAULT,) * 2}))
+    if all(value.dtype == "float64" for value in operation.inputs):
+        return fast.run()
+    factors = [value.array for value in operation.inputs]
+    [operation.outputs[0].array] = jax.lax.platform_dependent(*factors, cpu=fast.__call__, default=operation.__call__)
+
+
+@with_fast_products
+def dot(left: Array, right: Array) -> Array:
     """left @ right. It matters where one of them is a vector."""
-    return jnp.matmul(left, right, precision=precision_for(left, right, guess))
+    return jnp.matmul(left, right, precision=Precision.HIGHEST)

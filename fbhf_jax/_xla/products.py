@@ -1,5 +1,6 @@
 """Evaluating a traced function with another way to take its products of a constant array and a varying one."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from jax import Array
 
 from fbhf_jax._xla import jaxprs
 from fbhf_jax._xla.jaxprs import Operation, Value, primitives
-from fbhf_jax._xla.precision import precision_for
+from fbhf_jax._xla.precision import with_fast_products
 
 
 class Contraction(NamedTuple):
@@ -19,8 +20,7 @@ class Contraction(NamedTuple):
 
     def __call__(self, matrix: Array, operand: Array) -> Array:
         factors = (matrix, operand) if self.on_the_left else (operand, matrix)
-        # Mixed precision is for problems in float64, so a product in float32 is a rough one.
-        return jax.lax.dot_general(*factors, self.numbers, precision=precision_for(*factors, guess=True))
+        return with_fast_products(functools.partial(jax.lax.dot_general, dimension_numbers=self.numbers))(*factors)
 
 
 class Product(NamedTuple):

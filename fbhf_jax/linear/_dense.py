@@ -1,5 +1,6 @@
 """Dense matrices."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 
 from fbhf_jax._complex import by_parts, conj, is_complex, type_for
 from fbhf_jax._struct import PyTree
-from fbhf_jax._xla.precision import dot, precision_for
+from fbhf_jax._xla.precision import dot, with_fast_products
 from fbhf_jax.linear._form import Form, ShapeError, one_array
 
 
@@ -40,8 +41,8 @@ class Dense(Form):
 
         def transposed(y: jax.Array) -> jax.Array:
             # Inside a loop on the CPU, `matrix.T @ y` is many times slower than this contraction.
-            product = jnp.tensordot(y, self.matrix, (axis, 0), precision=precision_for(self.matrix, y))
-            return jnp.moveaxis(product, -1, axis)
+            contract = functools.partial(jnp.tensordot, axes=(axis, 0), precision="highest")
+            return jnp.moveaxis(with_fast_products(contract)(y, self.matrix), -1, axis)
 
         return self._multiply(lambda y: conj(transposed(conj(y))), y)
 

@@ -12,6 +12,7 @@ from fbhf_jax._arrays import standard_promotion
 from fbhf_jax._complex import as_pairs
 from fbhf_jax._struct import PyTree, Struct
 from fbhf_jax._xla import recent
+from fbhf_jax._xla.precision import dot
 from fbhf_jax.linear._bind import Bound, bind
 from fbhf_jax.linear._form import precision_of
 from fbhf_jax.linear._operator import as_shapes
@@ -88,13 +89,13 @@ def _maximize(apply: Callable[[jax.Array], jax.Array], start: jax.Array, max_ite
     def step(search: _Search) -> _Search:
         # Only rounding puts a part of the residual in the basis. Once the rest is of that size it is noise, and
         # following it would cost the basis its orthogonality and let λ grow without bound.
-        overlap = _dot(search.basis, search.residual)
+        overlap = dot(search.basis, search.residual)
         residual = search.residual - overlap[0] * search.basis[0] - overlap[1] * search.basis[1]
         error = _length(residual)
         informative = error > 16 * (jnp.finfo(start.dtype).eps + _length(overlap))
         direction = residual / jnp.where(informative, error, jnp.inf)
         image = apply(direction)
-        border = jnp.append(_dot(search.basis, image), _dot(direction, image))
+        border = jnp.append(dot(search.basis, image), dot(direction, image))
         projected = jnp.vstack([jnp.column_stack([search.projected, border[:2]]), border])
         values, vectors = jnp.linalg.eigh(projected, symmetrize_input=False)
         value, best = values[-1], vectors[:, -1]
@@ -106,7 +107,7 @@ def _maximize(apply: Callable[[jax.Array], jax.Array], start: jax.Array, max_ite
         # A small residual can hide an eigenvector that the start barely holds, so λ must have settled too.
         unfinished = informative & ((error > rtol) | (value - search.value > rtol * value)) & ~jnp.isnan(value)
         return _Search(
-            basis, images, _dot(_dot(mix, projected), mix.T), residual, unfinished, value, search.iterations + 1
+            basis, images, dot(dot(mix, projected), mix.T), residual, unfinished, value, search.iterations + 1
         )
 
     empty = jnp.zeros((2, start.size), start.dtype)
@@ -128,12 +129,8 @@ def _combine(mix: jax.Array, rows: jax.Array, last: jax.Array) -> jax.Array:
     return mix[:, :1] * rows[0] + mix[:, 1:2] * rows[1] + mix[:, 2:] * last
 
 
-def _dot(first: jax.Array, second: jax.Array) -> jax.Array:
-    return jnp.matmul(first, second, precision="highest")
-
-
 def _length(x: jax.Array) -> jax.Array:
-    return jnp.sqrt(_dot(x, x))
+    return jnp.sqrt(dot(x, x))
 
 
 def _nonzero(divisor: jax.Array) -> jax.Array:
