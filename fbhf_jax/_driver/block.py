@@ -12,10 +12,10 @@ from fbhf_jax._linalg.vectors import tally
 from fbhf_jax._problem.inclusion import Inclusion, Role
 from fbhf_jax._splitting import runs
 from fbhf_jax._splitting.adaptive import Adaptive
+from fbhf_jax._splitting.line_search import Search
 from fbhf_jax._splitting.method import Evidence, Method
-from fbhf_jax._splitting.metric import Metric
 from fbhf_jax._splitting.secants import Anchor, secants
-from fbhf_jax._splitting.step import Outcome, take_step
+from fbhf_jax._splitting.step import Outcome, Remnant, take_step
 from fbhf_jax._termination.status import Status
 from fbhf_jax._xla.control import select, when
 
@@ -58,7 +58,7 @@ def _iterate(problem: Inclusion, method: Method, setup: Setup, end: Array, progr
         z, bare, evaluations = runs.take_bare_steps(problem, origin, search, count)
         progress = progress._replace(z=z, iterations=k + bare, evaluations=progress.evaluations + evaluations)
     outcome = take_step(problem, progress.z, search)
-    progress = _judge(problem, method, progress, outcome, Anchor.of(problem, outcome.step, origin, bare), search.metric)
+    progress = _judge(problem, method, progress, outcome, Anchor.of(problem, outcome.step, origin, bare), search)
     if setup.options.stop_on_step:
         moved, size = tally([(outcome.step.next - outcome.step.z) ** 2, outcome.step.z**2])
         progress = progress.end(progress.kept & (moved <= setup.options.tol**2 * size), Status.SMALL_STEP)
@@ -66,19 +66,20 @@ def _iterate(problem: Inclusion, method: Method, setup: Setup, end: Array, progr
 
 
 def _judge(
-    problem: Inclusion, method: Method, progress: Progress, outcome: Outcome, new: Anchor, metric: Metric
+    problem: Inclusion, method: Method, progress: Progress, outcome: Outcome, new: Anchor, search: Search
 ) -> Progress:
     """Let the method keep or drop the step, and choose where the next one starts."""
     step, accepted, undefined, inexact, evaluations = outcome
-    other = progress.anchor.z, progress.anchor.B1
+    near, B1 = progress.anchor.z, progress.anchor.B1
     if new.bare is not None and problem.has(Role.B1):
         # After a run, the last anchor lies in a direction that shows little of the steepest curvature.
-        other = when(new.bare > 0, lambda: (step.x, problem.pick(problem.evaluate(step.x), [Role.B1])), other)
+        near = select(new.bare > 0, step.x, near)
+        B1 = when(new.bare > 0, lambda: problem.pick(problem.evaluate(step.x), [Role.B1]), B1)
         evaluations += (new.bare > 0) * problem.cost([Role.B1])
-    found = secants(problem, *other, step, metric)
+    found = secants(problem, near, B1, step, search.metric)
     sound = accepted & jnp.isfinite(sum(found.jumps))
     blocked = jax.tree.reduce(jnp.logical_or, undefined, jnp.bool_(False))
-    seen = Evidence(found, sound, blocked, inexact, metric, progress.iterations)
+    seen = Evidence(found, sound, blocked, inexact, search.metric, progress.iterations)
     move = method._follow(problem, progress.state, progress.anchor, new, seen)
     *jumps, of_point = found.jumps
     jumps = [*(jnp.where(flag, jnp.nan, jump) for flag, jump in zip(undefined, jumps, strict=True)), of_point]
@@ -87,7 +88,7 @@ def _judge(
         jumps = select(move.keep | (new.bare == 0), jumps, list(map(jnp.zeros_like, jumps)))
     progress = progress._replace(
         z=move.z,
-        last=step,
+        last=Remnant.of(problem, step, search),
         kept=move.keep,
         anchor=select(move.keep, new, progress.anchor),
         state=move.state,

@@ -7,11 +7,9 @@ from jax import Array
 from fbhf_jax._driver.progress import Options, Progress
 from fbhf_jax._linalg.parts import Vector, where
 from fbhf_jax._linalg.vectors import epsilon
-from fbhf_jax._problem.inclusion import Inclusion, Peaks
+from fbhf_jax._problem.inclusion import Inclusion, Peaks, Values
 from fbhf_jax._problem.mixed import Basis
 from fbhf_jax._problem.traits import RESOLVENT
-from fbhf_jax._splitting.line_search import Search
-from fbhf_jax._splitting.step import Step
 from fbhf_jax._struct import Struct
 from fbhf_jax._termination import certificates, diagnosis
 from fbhf_jax._termination.diagnosis import Diagnosis
@@ -53,11 +51,11 @@ class Report(Struct):
     proposed: Array | None  # whether it is a step from a proposal. None if it never can be
 
     @classmethod
-    def blank(cls, problem: Inclusion, start: Step, peaks: Peaks, proposed: Array | None) -> "Report":
+    def blank(cls, problem: Inclusion, z: Vector, values: Values, peaks: Peaks, proposed: Array | None) -> "Report":
         """The report before any check."""
-        z, no, unknown = start.z, jnp.bool_(False), jnp.full((), jnp.inf, start.z.dtype)
+        no, unknown = jnp.bool_(False), jnp.full((), jnp.inf, z.dtype)
         objective, errors = unknown if problem.symmetric else None, Errors.of(problem, unknown, unknown, unknown)
-        found, one = Diagnosis.blank(problem, z, start.at_z, objective), jnp.ones_like(unknown)
+        found, one = Diagnosis.blank(problem, z, values, objective), jnp.ones_like(unknown)
         return cls(
             z,
             objective,
@@ -99,7 +97,6 @@ def check(
     options: Options,
     progress: Progress,
     report: Report,
-    search: Search,
     evidence: Vector,
     live: Array,
 ) -> tuple[Progress, Report, Basis | None]:
@@ -107,7 +104,7 @@ def check(
 
     A proposal comes with `evidence`: where it found a problem without a solution to run off to.
     """
-    point, basis, evaluations = certify(problem, progress.last, search, report.peaks)
+    point, basis, evaluations = certify(problem, progress.last, report.peaks)
     if basis is not None:
         # A second look at the same point must not forget the stride that led there.
         basis = select(point.finite & ~report.recheck, basis, problem.basis)

@@ -8,7 +8,7 @@ from jax import Array
 from fbhf_jax._linalg.parts import Vector
 from fbhf_jax._problem.traits import RESOLVENT
 from fbhf_jax._splitting.secants import Anchor
-from fbhf_jax._splitting.step import Step
+from fbhf_jax._splitting.step import Remnant
 from fbhf_jax._struct import Struct, static
 from fbhf_jax._termination.status import RUNNING, Status
 
@@ -24,7 +24,7 @@ class Options(Struct):
 
 class Progress(Struct):
     z: Vector  # where the next step starts
-    last: Step
+    last: Remnant
     kept: Array  # whether the last step was kept. It always is between blocks, unless the solve is ending
     anchor: Anchor  # from the last step that was kept
     state: Any  # the method's own

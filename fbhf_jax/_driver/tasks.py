@@ -18,17 +18,17 @@ from fbhf_jax._driver.policy import decide
 from fbhf_jax._driver.progress import Options, Progress
 from fbhf_jax._driver.start import finite_start
 from fbhf_jax._linalg.parts import Vector, spread, where
-from fbhf_jax._linalg.vectors import largest, total
+from fbhf_jax._linalg.vectors import largest
 from fbhf_jax._newton.phase import least_cost
 from fbhf_jax._newton.proposer import Origin, Proposer
 from fbhf_jax._problem import probes
-from fbhf_jax._problem.inclusion import Inclusion
+from fbhf_jax._problem.inclusion import Inclusion, Values
 from fbhf_jax._problem.mixed import Basis
 from fbhf_jax._problem.traits import PARAMETER, RESOLVENT
 from fbhf_jax._splitting.adaptive import Adaptive
 from fbhf_jax._splitting.method import Method, Resume
 from fbhf_jax._splitting.secants import Anchor
-from fbhf_jax._splitting.step import Step
+from fbhf_jax._splitting.step import Remnant, Step
 from fbhf_jax._termination import certificates
 from fbhf_jax._termination.status import RUNNING, Status
 from fbhf_jax._xla.control import in_any_member, select, when
@@ -52,10 +52,10 @@ def begin(problem: Inclusion, method: Method, options: Options, start: Resume, h
     start = start._replace(z=problem.layout.convert(start.z, flat), metric=problem.layout.convert(start.metric, flat))
     mixed = problem.in_mixed_precision(start.z) if isinstance(method, Adaptive) and method.mixed_precision else problem
     copies = {name: term.copies for name, term in mixed.mixed.items()}
-    progress, basis = _first_progress(mixed, method, setup, start)
+    progress, values, basis = _first_progress(mixed, method, setup, start)
     recorder = Recorder.empty(history, start.z.dtype) if history else None
     proposed, zero = None if newton_cost is None else jnp.bool_(False), jnp.int32(0)
-    report = Report.blank(mixed, progress.last, start.peaks, proposed)
+    report = Report.blank(mixed, progress.z, values, start.peaks, proposed)
     carry = Carry(zero, progress, report, recorder, basis, proposed, jnp.bool_(False), spread(0, start.z), zero)
     return setup._replace(copies=copies), decide(method, setup, carry)
 
@@ -159,7 +159,7 @@ def _origin(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry) ->
     progress, report, options = carry.progress, carry.report, setup.options
     last, k, search = progress.last, progress.iterations, method._search(setup.exact(problem), progress.state)
     gamma, steps = select(last.gamma > 0, (last.gamma, last.steps), (search.first, search.first * search.metric.D))
-    z, Bz, w, x, steps = setup.flatten(problem, last.z, total(last.at_z, last.z), last.w, last.x, steps)
+    z, Bz, w, x, steps = setup.flatten(problem, progress.anchor.z, last.Bz, last.w, last.x, steps)
     state = report.residual, setup.warm & (k == 0), carry.resumable, report.has_ray
     return Origin(z, Bz, w, x, gamma, steps, k, options.tol, options.max_iterations, *state)
 
@@ -182,7 +182,7 @@ def _for_block(mixed: Inclusion, carry: Carry) -> Inclusion:
 def _restarted(problem: Inclusion, method: Adaptive, carry: Carry) -> Carry:
     progress, headroom, due = carry.progress, carry.report.headroom, carry.task == Task.RESTART
     state, z, calls = method._restart(
-        problem, progress.state, progress.last, progress.z, progress.iterations, headroom, due
+        problem, progress.state, progress.anchor, progress.last.Bz, progress.z, progress.iterations, headroom, due
     )
     return carry._replace(progress=progress._replace(state=state, z=z, evaluations=progress.evaluations + calls))
 
@@ -193,8 +193,8 @@ def _steps_and_check(problem: Inclusion, method: Method, setup: Setup, carry: Ca
     # The first block is a single step, so that a start at the solution costs no more. A proposal may be one too.
     single = progress.iterations == 0 if proposed is None else (progress.iterations == 0) | proposed
     progress = take_block(problem, method, setup, progress, live & ~carry.report.recheck, single)
-    search, report = method._search(problem, progress.state), carry.report._replace(proposed=proposed)
-    progress, report, basis = check(problem, setup.options, progress, report, search, carry.evidence, live)
+    report = carry.report._replace(proposed=proposed)
+    progress, report, basis = check(problem, setup.options, progress, report, carry.evidence, live)
     recorder, proposed = (
         carry.recorder and carry.recorder.see(progress, report, live),
         jax.tree.map(jnp.zeros_like, proposed),
@@ -202,7 +202,9 @@ def _steps_and_check(problem: Inclusion, method: Method, setup: Setup, carry: Ca
     return carry._replace(progress=progress, report=report, recorder=recorder, basis=basis, proposed=proposed)
 
 
-def _first_progress(problem: Inclusion, method: Method, setup: Setup, start: Resume) -> tuple[Progress, Basis | None]:
+def _first_progress(
+    problem: Inclusion, method: Method, setup: Setup, start: Resume
+) -> tuple[Progress, Values, Basis | None]:
     options = setup.options
     legal = problem.valid() & jnp.isfinite(largest(start.z)) & (options.tol >= 0) & (options.max_iterations >= 0)
     z = problem.project(start.z) if problem.confined else start.z
@@ -211,9 +213,10 @@ def _first_progress(problem: Inclusion, method: Method, setup: Setup, start: Res
 
     zero, count = jnp.zeros((), z.dtype), jnp.int32(0)
     # Until a step is taken, γ = 0 marks the last step as missing, and makes its certificate not finite.
-    last = Step(z, values, zero, spread(0, z), z, z, values, z)
+    step = Step(z, values, zero, spread(0, z), z, z, values, z)
     evaluations += attempts * problem.cost()
-    anchor = Anchor.of(problem, last, *((z, count) if setup.has_runs else (None, None)))
+    last = Remnant.of(problem, step, method._search(problem, state))
+    anchor = Anchor.of(problem, step, *((z, count) if setup.has_runs else (None, None)))
     no, jumps = jnp.bool_(False), [zero] * (len(values) + 1)
     progress = (
         Progress(z, last, no, anchor, state, count, evaluations, count, jumps, count + RUNNING, count)
@@ -222,4 +225,4 @@ def _first_progress(problem: Inclusion, method: Method, setup: Setup, start: Res
         .end(~sensible, Status.INVALID_INPUT, PARAMETER)
         .end(options.max_iterations == 0, Status.ITERATION_LIMIT)
     )
-    return progress, basis
+    return progress, values, basis

@@ -22,7 +22,6 @@ from fbhf_jax._splitting.restarts import IN_RUNS, STEP_BY_STEP, Cycle
 from fbhf_jax._splitting.runs import BackOff
 from fbhf_jax._splitting.safeguard import Safeguard, restrained
 from fbhf_jax._splitting.secants import Anchor
-from fbhf_jax._splitting.step import Step
 from fbhf_jax._splitting.step_size import EASING, Slopes, StepSize, overshot
 from fbhf_jax._struct import Struct, static
 from fbhf_jax._xla.control import select, settle, when
@@ -119,13 +118,21 @@ class Adaptive(Method):
         return state.cycle.is_over(k, state.safeguard.residual, state.size.gamma)
 
     def _restart(
-        self, problem: Inclusion, state: _State, last: Step, z: Vector, k: Array, headroom: Array, due: Array
+        self,
+        problem: Inclusion,
+        state: _State,
+        last: Anchor,
+        Bz: Vector,
+        z: Vector,
+        k: Array,
+        headroom: Array,
+        due: Array,
     ) -> tuple[_State, Vector, Array]:
         """If it is `due`, begin a cycle in a new metric. Returns the state, the next start and the evaluations made."""
         cycle, gamma, ends = state.cycle, state.size.gamma, settle(due)
 
         def restart() -> tuple:
-            found = equilibrate(problem, last, state.scale, state.deflation, cycle, headroom)
+            found = equilibrate(problem, last.z, Bz, state.scale, state.deflation, cycle, headroom)
             step = jnp.where(cycle.number == 0, self._first_step(problem, found), found.gain * cycle.grown(gamma))
             if (back_off := state.back_off and state.back_off.restarted(found.shift)) is not None:
                 # Runs lose many steps if γ has to wait a cycle before it follows the dual weight.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbhf_jax._linalg.parts import Vector, clip, copysign, exp, hypot, isfinite, log, maximum, minimum, where
-from fbhf_jax._linalg.vectors import epsilon, largest, ratio, tally, total
+from fbhf_jax._linalg.vectors import epsilon, largest, ratio, tally
 from fbhf_jax._problem import probes
 from fbhf_jax._problem.inclusion import Inclusion
 from fbhf_jax._splitting import dual_weight
@@ -15,7 +15,6 @@ from fbhf_jax._splitting.deflation import Deflation, refine, suspected
 from fbhf_jax._splitting.dual_weight import Side
 from fbhf_jax._splitting.metric import Metric, Stiffness
 from fbhf_jax._splitting.restarts import Cycle
-from fbhf_jax._splitting.step import Step
 
 _COLD_PASSES = 10  # at most, before the first cycle
 _PROGRESS = 0.85  # the factor by which a cold pass must narrow the spread of the rows for another to follow
@@ -52,17 +51,18 @@ class _Rows(NamedTuple):
 
 def equilibrate(
     problem: Inclusion,
-    last: Step,
+    z: Vector,
+    Bz: Vector,
     scale: Vector,
     deflation: Deflation | None,
     cycle: Cycle,
     headroom: Array,
 ) -> Scaling:
-    """Improve the metric at the last step's start, at the end of this cycle.
+    """Improve the metric at z, at the end of this cycle.
 
     Before the first cycle, passes are made while they level the rows. Later there is one pass, damped more each time.
     """
-    cycles, moved = cycle.number, copysign(problem.distance(last.z, cycle.z), last.z - cycle.z)
+    cycles, moved = cycle.number, copysign(problem.distance(z, cycle.z), z - cycle.z)
     # Before the first cycle, `moved` is only rounding. Later, plain passes pull the scale back: without them the steps
     # of entries at rest would shrink until rounding hid their residual.
     emphasised = (cycles > 0) & ((cycles <= _EMPHATIC_CYCLES) | (cycles % _EMPHATIC_PERIOD == 0))
@@ -71,9 +71,9 @@ def equilibrate(
     def one_pass(carry: tuple[Scaling, Array, Array]) -> tuple[Scaling, Array, Array]:
         (scale, deflation, gain, _, passes, _), earlier, _ = carry
         stiffness = None if deflation is None else deflation.stiffness
-        rows = _measure(problem, last, scale, emphasis, stiffness, _TURNS[0] * cycles + _TURNS[1] * passes)
+        rows = _measure(problem, z, Bz, scale, emphasis, stiffness, _TURNS[0] * cycles + _TURNS[1] * passes)
         norms, change, shift, spread = _level(
-            problem, last.z, Metric(scale**2, stiffness), scale, rows, moved, cycle, headroom
+            problem, z, Metric(scale**2, stiffness), scale, rows, moved, cycle, headroom
         )
         more = (passes == 0) | ((spread > _PROBE_NOISE) & (spread < _PROGRESS * earlier))
         # A row may seem short by a chance cancellation, so a cold pass lengthens none unless another will check it.
@@ -83,7 +83,7 @@ def equilibrate(
         scale = clip(scale * factor * where(problem.is_primal, 1, jnp.exp(shift)), 1 / limit, limit)
         top = largest(norms * factor)
         if deflation is not None:
-            before, deflation = deflation, refine(problem, last.z, scale, deflation, rows.stiff)
+            before, deflation = deflation, refine(problem, z, scale, deflation, rows.stiff)
             gain = deflation.relief / before.relief
             again = (gain > _NEW_OPERATOR) | (gain < 1 / _NEW_OPERATOR)
             gain, more, spread = jnp.where(again, gain, 1), more | again, jnp.where(again, jnp.inf, spread)
@@ -119,8 +119,10 @@ def _emphasis(problem: Inclusion, moved: Vector) -> Vector:
     return exp(logs - side_mean(logs))
 
 
-def _measure(problem: Inclusion, last: Step, s: Vector, m: Vector, stiffness: Stiffness | None, turn: Array) -> _Rows:
-    z, n, force, no = last.z, problem.primal, s * total(last.at_z, last.z), jnp.bool_(False)
+def _measure(
+    problem: Inclusion, z: Vector, Bz: Vector, s: Vector, m: Vector, stiffness: Stiffness | None, turn: Array
+) -> _Rows:
+    n, force, no = problem.primal, s * Bz, jnp.bool_(False)
     if stiffness is None:
         # The rows of a blur or a projection are short, but their sums show that together they are steep.
         norms = probes.estimate_norms(

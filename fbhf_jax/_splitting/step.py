@@ -12,6 +12,7 @@ from typing import NamedTuple
 from jax import Array
 
 from fbhf_jax._linalg.parts import Vector, spread
+from fbhf_jax._linalg.vectors import total
 from fbhf_jax._problem.inclusion import Inclusion, Values
 from fbhf_jax._splitting.line_search import Search, backtrack
 from fbhf_jax._struct import Struct
@@ -28,6 +29,23 @@ class Step(Struct):
     x: Vector
     at_x: Values
     next: Vector
+
+
+class Remnant(Struct):
+    """What later tasks need of a step, beside its `Anchor`. `at_x` is None for a term that was not evaluated there."""
+
+    Bz: Vector
+    gamma: Array
+    steps: Vector
+    w: Vector
+    x: Vector
+    at_x: Values
+
+    @classmethod
+    def of(cls, problem: Inclusion, step: Step, search: Search) -> "Remnant":
+        pairs = zip(problem.terms, step.at_x, strict=True)
+        at_x = tuple(value if term.role in search.corrected else None for term, value in pairs)
+        return cls(total(step.at_z, step.z), step.gamma, step.steps, step.w, step.x, at_x)
 
 
 class Outcome(NamedTuple):

@@ -10,8 +10,7 @@ from fbhf_jax._linalg.parts import Vector, isfinite, maximum, minimum, spread, s
 from fbhf_jax._linalg.vectors import epsilon, ratio, tally, total
 from fbhf_jax._problem.inclusion import Inclusion, Peaks, Values
 from fbhf_jax._problem.mixed import Basis
-from fbhf_jax._splitting.line_search import Search
-from fbhf_jax._splitting.step import Step
+from fbhf_jax._splitting.step import Remnant
 from fbhf_jax._struct import Struct
 
 _KAPPA = 0.25  # κ is this power of the rounding unit: the least share of a size that still counts
@@ -103,13 +102,13 @@ class Residual(NamedTuple):
     jitter: Array  # the rounding errors of the terms, summed over all entries
 
 
-def certify(problem: Inclusion, step: Step, search: Search, peaks: Peaks) -> tuple[Point, Basis | None, Array]:
+def certify(problem: Inclusion, step: Remnant, peaks: Peaks) -> tuple[Point, Basis | None, Array]:
     """The step's resolvent output with the element (w − x)/γ of Ax, a basis there, and the evaluations made.
 
     The equal expression (z − x)/γ − Bz would make the residual exactly 0 whenever a small step rounds away.
     """
     x, steps = step.x, step.steps
-    stale = [role for role in {term.role for term in problem.terms} if role not in search.corrected]
+    stale = [term.role for term, value in zip(problem.terms, step.at_x, strict=True) if value is None]
     values, basis, evaluations = problem.correct(x, stale, step.at_x)
     a, long = (step.w - x) / steps, steps / epsilon(x)
     # If a lies in Ax, any step returns to x. A very long one shows what rounding inside the resolvent has hidden.
