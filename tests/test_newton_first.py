@@ -129,8 +129,40 @@ def test_a_variable_in_no_constraint_runs_off_from_a_feasible_point(dtype, term)
         return fbhf.minimize(jnp.zeros(6, dtype), f=prox.NonNegative(), h=lambda x: c @ x, **rows, max_iterations=500)
 
     solutions = jax.jit(jax.vmap(solve))(*(part.astype(dtype) for part in (A, b, c)))
-    missed = solutions.status != Status.UNBOUNDED
-    assert missed.sum() <= 1 and np.all(solutions.status[missed] == Status.ITERATION_LIMIT)
+    assert_array_equal(solutions.status, Status.UNBOUNDED)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "newton_size"), [("float32", None), *(pytest.param(t, 0, marks=pytest.mark.long) for t in ("f4", "f8"))]
+)
+def test_a_falling_ray_is_no_proof_without_a_feasible_point(dtype, newton_size):
+    """The third row is minus the sum of the first two, and its bound makes the odd members infeasible."""
+    rng = np.random.default_rng(0)
+    A, c, ray = rng.standard_normal((60, 5, 6)), rng.standard_normal((60, 6)), np.array([0.6, 0.8, 0, 0, 0, 0])
+    A, c = A - (A @ ray)[..., None] * ray, c - (c @ ray + 0.5)[:, None] * ray
+    A[:, 2] = -A[:, 0] - A[:, 1]
+    b = np.einsum("kij,kj->ki", A, rng.uniform(0, 2, (60, 6))) + rng.uniform(0, 1, (60, 5))
+    b[1::2, 2] = -b[1::2, 0] - b[1::2, 1] - 0.5
+
+    def solve(A, b, c):
+        terms = {"f": prox.NonNegative(), "g": prox.Box(upper=b), "M": A, "h": lambda x: c @ x}
+        method = fbhf.Adaptive(newton_size=newton_size)
+        return fbhf.minimize(jnp.zeros(6, dtype), **terms, method=method, max_iterations=3000).status
+
+    status = jax.jit(jax.vmap(solve))(*(part.astype(dtype) for part in (A, b, c)))
+    for found, true, false in ((status[::2], "UNBOUNDED", "INFEASIBLE"), (status[1::2], "INFEASIBLE", "UNBOUNDED")):
+        assert np.mean(found == Status[true]) >= 0.8 and not np.isin(found, [Status[false], Status.SOLVED]).any()
+
+
+@pytest.mark.long
+def test_the_feasible_point_beside_a_ray_is_found_where_a_constraint_is_undefined_at_zero():
+    def limits(x):
+        return jnp.stack([1 - jnp.log(x[1]) - jnp.log(x[2]), x[1] + x[2] - 4])
+
+    with pytest.warns(fbhf.ConvergenceWarning):
+        solution = fbhf.minimize(jnp.ones(3), h=lambda x: -x[0], e=limits)
+    assert solution.status == Status.UNBOUNDED
+    assert_allclose(solution.certificate.x, [1, 0, 0], atol=1e-6)
 
 
 @pytest.mark.long

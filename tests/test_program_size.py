@@ -26,9 +26,9 @@ def image(y):
 
 # The solve, the shape of its data, and the most operations and arrays of that shape. Each has about a tenth to spare.
 PROGRAMS = {
-    "disc": (project_on_disc, (2,), 4200, 1600),
-    "chain": (chain, (2**17,), 6100, 135),
-    "image": (image, (256, 256), 5100, 135),
+    "disc": (project_on_disc, (2,), 4350, 1600),
+    "chain": (chain, (2**17,), 6500, 123),
+    "image": (image, (256, 256), 5400, 123),
 }
 
 

@@ -46,7 +46,6 @@ class Report(Struct):
     recheck: Array  # whether the point should be checked again, with a diagnosis, before any further step
     diagnosis: Diagnosis
     feasible: Array  # whether its point nearly is
-    has_ray: Array  # whether the objective has been found to fall along one, from any point
     suspect: Array  # whether that point should be tested for a certificate, before any further step
     proposed: Array | None  # whether it is a step from a proposal. None if it never can be
 
@@ -71,7 +70,6 @@ class Report(Struct):
             one,
             no,
             found,
-            no,
             no,
             no,
             proposed,

@@ -98,7 +98,7 @@ def look_for_certificate(problem: Inclusion, method: Method, setup: Setup, carry
     """INFEASIBLE and UNBOUNDED replace any ending for which the check found a reason."""
     problem, progress, report, due = setup.exact(problem), carry.progress, carry.report, carry.task == Task.CERTIFICATE
 
-    def test() -> tuple[Array, Vector, Array]:
+    def test() -> tuple[Array, Vector]:
         far = (
             report.diagnosis.z
             if report.proposed is None
@@ -106,10 +106,10 @@ def look_for_certificate(problem: Inclusion, method: Method, setup: Setup, carry
         )
         return certificates.verdict(problem, report.diagnosis, far, report.feasible)
 
-    status, evidence, falls = when(due, test, (jnp.int32(RUNNING), carry.evidence, report.has_ray))
+    status, evidence = when(due, test, (jnp.int32(RUNNING), carry.evidence))
     progress = select(status != RUNNING, progress._replace(status=status, culprit=jnp.int32(RESOLVENT)), progress)
     progress = progress._replace(evaluations=progress.evaluations + due * problem.cost())
-    report = report._replace(suspect=jnp.zeros_like(report.suspect), has_ray=report.has_ray | falls)
+    report = report._replace(suspect=jnp.zeros_like(report.suspect))
     return decide(method, setup, carry._replace(progress=progress, report=report, evidence=evidence))
 
 
@@ -141,8 +141,7 @@ def propose(
     # A metric that is handed from solve to solve would drift without end, if each changed its balance.
     k, exact = progress.iterations, setup.exact(problem)
     balance = jnp.where((k == 0) & ~setup.warm, proposal.balance, 1)
-    # Where a ray shows that there is no solution, the residual is no measure of a point's worth.
-    state = method._receive(exact, progress.state, proposal.gamma, balance, k, carry.resumable, carry.report.has_ray)
+    state = method._receive(exact, progress.state, proposal.gamma, balance, k, carry.resumable)
     z = when(done, lambda: exact.project(z), z) if proposer.costly else exact.project(z)
     progress = progress._replace(state=state, z=z, evaluations=progress.evaluations + proposal.evaluations)
     peaks = carry.report.peaks._replace(extent=jnp.maximum(carry.report.peaks.extent, proposal.extent))
@@ -160,7 +159,7 @@ def _origin(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry) ->
     last, k, search = progress.last, progress.iterations, method._search(setup.exact(problem), progress.state)
     gamma, steps = select(last.gamma > 0, (last.gamma, last.steps), (search.first, search.first * search.metric.D))
     z, Bz, w, x, steps = setup.flatten(problem, progress.anchor.z, last.Bz, last.w, last.x, steps)
-    state = report.residual, setup.warm & (k == 0), carry.resumable, report.has_ray
+    state = report.residual, setup.warm & (k == 0), carry.resumable
     return Origin(z, Bz, w, x, gamma, steps, k, options.tol, options.max_iterations, *state)
 
 

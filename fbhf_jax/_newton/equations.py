@@ -16,7 +16,7 @@ from fbhf_jax._newton.proposer import Origin
 from fbhf_jax._newton.semidefinite import Semidefinite
 from fbhf_jax._newton.system import System, model_of, operator
 from fbhf_jax._problem.inclusion import Inclusion
-from fbhf_jax._xla.control import in_any_member, when
+from fbhf_jax._xla.control import in_any_member
 
 Map = Callable[[Array], Array]
 
@@ -86,11 +86,7 @@ class Newton(NamedTuple):
 
 
 class Equations:
-    """What all steps from one origin share. The side with a `spring` is also drawn towards that origin.
-
-    Eliminated cones leave no room for a spring. It then takes away the objective's slope at the origin instead, which
-    leaves a problem with a solution if there is any feasible point.
-    """
+    """What all steps from one origin share. The side with a `spring` is also drawn towards that origin."""
 
     def __init__(self, problem: Inclusion, system: System, origin: Origin, spring: Array | None = None) -> None:
         self.problem, self.system, self.origin = problem, system, origin
@@ -101,11 +97,7 @@ class Equations:
         self.free, self.matrix = self.box[0] < self.box[1], system.values(problem, self.start)
         self.degree = sum((cone.degree for cone in self.cones), jnp.zeros((), origin.z.dtype))
         self.spring: Array | int = 0
-        self.tilt: Array | int = 0
-        if spring is not None and self.eliminated:
-            own, none = jnp.asarray(model.sides > 0), jnp.zeros_like(self.start)
-            self.tilt = when(spring != 0, lambda: own * operator(problem, model, own * self.start), none)
-        elif spring is not None:
+        if spring is not None and not self.eliminated:
             # Beside one on the multipliers, the variable has one of the usual strength, so that it cannot run off.
             usual = jnp.asarray(epsilon(origin.z) ** HUGE[0], origin.z.dtype)
             strength = jnp.where(model.sides == spring, 1, (spring < 0) * usual)
@@ -117,7 +109,7 @@ class Equations:
         return bool(self.model.stacks) and self.system.constant
 
     def operator(self, z: Array) -> Array:
-        return operator(self.problem, self.model, z) + self.spring * (z - self.start) - self.tilt
+        return operator(self.problem, self.model, z) + self.spring * (z - self.start)
 
     def linearised(self, z: Array) -> tuple[Array, Map]:
         """F and F′. The first is `symmetrised`."""

@@ -7,8 +7,7 @@ A problem without a solution usually shows that by running off. Curved constrain
 singular, can stall the path first. A second path then leads to one step of the proximal point method, with a huge step
 size for the multipliers. That problem always has a solution, which lies far along the direction in which the iterates
 run off (Pazy, 1971): the evidence that `certificates` needs. If it shows the constraints to be met, and the variable
-was growing, a third path has the huge step for the variable. Once the driver has seen a ray, it gets the second path's
-point as the feasible one that it lacks. With eliminated cones, the only further path is one to a feasible point.
+was growing, a third path has the huge step for the variable. Eliminated cones leave no room for either path.
 """
 
 import functools
@@ -83,7 +82,7 @@ class PathFollowing(Proposer):
 
     def renew(self, problem: Inclusion, origin: Origin, path: Path) -> Path:
         aside, eps = origin.resumes & path.spent, epsilon(origin.z)
-        side = aside * jnp.where((path.spring == 0) & (not self.system.eliminated), jnp.int32(-1), jnp.int32(1))
+        side = aside * jnp.where(path.spring == 0, jnp.int32(-1), jnp.int32(1))
         if not self.system.eliminated:
             # The third path takes its steps from the second, since the one from a feasible point is next to none.
             factor = eps ** (jnp.where(side < 0, HUGE[0], sum(HUGE)) * side).astype(origin.z.dtype)

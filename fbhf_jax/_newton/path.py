@@ -30,7 +30,6 @@ GUESSES, _TRUSTED, _GAIN_OF_A_GUESS = 8, 2, 3  # at most; that are taken in any 
 _MOST_BALANCE = 1e3  # the factor by which a proposal may lengthen the dual steps
 _MOST_BALANCE_OF_MATRICES = 30  # a short step would not bring their small eigenvalues to 0
 _LEAST_SIZE = 0.3  # of the margin, that the variable then counts as having. It may be 0 in this solve alone
-_STILL = 0.4  # a share of γ that moves next to nothing, as a power of the rounding unit
 _CAUTION = 0.3  # of the γ that a probe suggests
 
 
@@ -115,13 +114,13 @@ def record(equations: Equations, path: Path, z: Array, slope: Map, found: Readin
     spent = failed | (arrived & (~plain | (error == 0)))
     springs = _springs(equations, path, found, lost, spent)
 
-    proposes = plain | _seeks_feasible_point(equations, path) | ((path.spring > 0) & ~equations.origin.has_ray)
+    proposes = path.spring >= 0
     best = select(better & proposes, _proposal(equations, path, z, slope, found), path.best)
     # A matrix that is not definite, or a term that is not finite, is for the steps to look into, from where they were.
-    broken, leads = live & ~sound & ~guessing & (path.error > _NEAR), plain | (not equations.eliminated)
+    broken = live & ~sound & ~guessing & (path.error > _NEAR)
     best = best._replace(
         z=jnp.where(broken, equations.origin.x, best.z),
-        far=jnp.where(live & sound & leads, z[: best.z.size], best.far),
+        far=jnp.where(live & sound, z[: best.z.size], best.far),
         evaluations=best.evaluations + live * equations.problem.cost(),
         resumable=jnp.where(live, ~spent | (springs > 0), best.resumable),
     )
@@ -144,11 +143,6 @@ def record(equations: Equations, path: Path, z: Array, slope: Map, found: Readin
     )
 
 
-def _seeks_feasible_point(equations: Equations, path: Path) -> Array:
-    """A ray counts only beside one. Far out on the ray, rounding would hide whether a point is feasible."""
-    return path.spring > 0 if equations.eliminated else (path.spring < 0) & equations.origin.has_ray
-
-
 def _progress(equations: Equations, path: Path, found: Reading, settled: Array) -> tuple[Array, Array]:
     """Whether the last step gained, and the new count of idle ones."""
     gains = settled & (found.error < 0.9 * path.mark)
@@ -163,7 +157,7 @@ def _progress(equations: Equations, path: Path, found: Reading, settled: Array) 
 def _springs(equations: Equations, path: Path, found: Reading, lost: Array, spent: Array) -> Array:
     """How many paths with a spring are to follow. This one is `lost` if it has ended far from a solution."""
     escaped, feasible = found.primal > _GROWN * path.margin, found.dual < 2 * _FLOOR * path.margin
-    wanted = jnp.int32(lost) * (jnp.int32(escaped) + (0 if equations.eliminated else 1))
+    wanted = jnp.int32(lost & (not equations.eliminated)) * (jnp.int32(escaped) + 1)
     springs = jnp.where(path.going & (path.spring == 0), wanted, path.springs)
     return jnp.where(path.going & spent & (path.spring < 0) & ~feasible, 0, springs)
 
@@ -184,10 +178,6 @@ def _proposal(equations: Equations, path: Path, z: Array, slope: Map, found: Rea
         # The curvature may have grown since the metric was chosen.
         own = between(0, size, z.size) * equations.scale
         gamma /= jnp.fmax(1, largest(own * slope(own * noise_like(z))) / _CAUTION)
-    # A feasible point that is no solution must stay where it is.
-    still = _seeks_feasible_point(equations, path)
-    gamma *= jnp.where(still, epsilon(z) ** _STILL, 1)
-    z = jnp.where(still & (equations.model.sides < 0), 0, z)
     # Steps that are short beside the multipliers would magnify their rounding errors.
     balance = found.dual / jnp.maximum(found.primal, _LEAST_SIZE * path.margin)
     most = _MOST_BALANCE_OF_MATRICES if equations.is_sdp else _MOST_BALANCE

@@ -28,12 +28,11 @@ class Origin(NamedTuple):
     residual: Array  # the certified one of the last point
     warm: Array  # whether z solves a problem like this one
     resumes: Array  # whether the last proposal has just been refused, and was `resumable`
-    has_ray: Array  # whether the objective is known to fall along one that no constraint blocks
 
     @classmethod
     def at_solution(cls, z: Array, Bz: Array, steps: Array, tol: Array) -> "Origin":
         one, no = jnp.ones_like(tol), jnp.bool_(False)
-        return cls(z, Bz, z - steps * Bz, z, one, steps, jnp.int32(1), tol, jnp.int32(2**30), one, no, no, no)
+        return cls(z, Bz, z - steps * Bz, z, one, steps, jnp.int32(1), tol, jnp.int32(2**30), one, no, no)
 
 
 class Proposal(NamedTuple):

@@ -71,7 +71,7 @@ class Complement:
         sparse, dense = ~is_shared & (counts <= width), ~is_shared & (counts > width)
         slot = np.searchsorted(shared, neighbour)
         slot[dense], slot[sparse] = shared.size + _ranks(member[dense]), _ranks(member[sparse])
-        many, few = max(shared.size, slot[dense].max(initial=-1) + 1), slot[sparse].max(initial=-1) + 1
+        many, few = max(shared.size, int(slot[dense].max(initial=-1)) + 1), int(slot[sparse].max(initial=-1)) + 1
 
         neighbours = np.full((k, many + few), -1)
         neighbours[:, : shared.size], neighbours[member, slot + many * sparse] = shared, neighbour

@@ -208,18 +208,15 @@ class Adaptive(Method):
         return jnp.where((k >= state.newton_from) & (state.cycle.number > 0), budget, 0)
 
     def _receive(
-        self, problem: Inclusion, state: _State, gamma: Array, balance: Array, k: Array, resumed: Array, binding: Array
+        self, problem: Inclusion, state: _State, gamma: Array, balance: Array, k: Array, resumed: Array
     ) -> _State:
-        """The state for a step from a proposal, which this γ suits. A `resumed` one counts as the one before.
-
-        The step from a `binding` one is kept whatever its residual.
-        """
+        """The state for a step from a proposal, which this γ suits. A `resumed` one counts as the one before."""
         size = state.size._replace(gamma=jnp.minimum(state.size.gamma, gamma))
         if self._newton_first:
             factor = jnp.sqrt(balance)
             state = state._replace(scale=state.scale * where(problem.is_primal, 1 / factor, factor))
         wait = jnp.where(resumed, state.newton_from, jnp.maximum(2 * k, _FIRST_NEWTON))
-        return state._replace(size=size, safeguard=state.safeguard.for_proposal(binding), newton_from=wait)
+        return state._replace(size=size, safeguard=state.safeguard.for_proposal(), newton_from=wait)
 
     def _resume(self, state: _State, anchor: Anchor) -> tuple[Array, Array]:
         # A later solve must find the stiff directions anew, and until then needs a step that suits the diagonal alone.

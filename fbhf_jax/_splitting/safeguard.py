@@ -39,9 +39,9 @@ class Safeguard(Struct):
         """For a plain start in a new metric, if the condition holds."""
         return self._replace(guessed=self.guessed & ~condition, chained=self.chained & ~condition)
 
-    def for_proposal(self, binding: Array) -> "Safeguard":
+    def for_proposal(self) -> "Safeguard":
         """A proposal may lie so far off that the secant to it says nothing of the curvature."""
-        return self._replace(guessed=~binding, chained=jnp.bool_(False), repeated=jnp.bool_(True))
+        return self._replace(guessed=jnp.bool_(True), chained=jnp.bool_(False), repeated=jnp.bool_(True))
 
 
 def restrained(leap: Vector, step: Anchor, scale: Vector) -> Vector:
