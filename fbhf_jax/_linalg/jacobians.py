@@ -210,7 +210,7 @@ def _moved(operation: Operation, operands: list[np.ndarray]) -> list[np.ndarray]
         return [operands[0][tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
     if name == "broadcast_in_dim":
         new_axes = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
-        return [np.broadcast_to(np.expand_dims(operands[0], new_axes), shape)]
+        return [np.broadcast_to(np.expand_dims(operands[0], tuple(new_axes)), shape)]
     if name == "concatenate":
         return [np.concatenate(operands, params["dimension"])]
     if name == "pad" and all(min(low, high) >= 0 == inner for low, high, inner in params["padding_config"]):

@@ -65,7 +65,7 @@ class Reading(NamedTuple):
     primal: Array  # the size of the nodes of side +1
     dual: Array
     gap: Array  # κ included
-    relative_gap: Array  # for each degree, over the square of `primal`
+    relative_gap: Array  # for each degree, over `primal` and the lesser of the two sizes
 
     @property
     def size(self) -> Array:
@@ -85,11 +85,12 @@ def read(equations: Equations, path: Path, z: Array, F: Array) -> Reading:
     residual, primal, dual = tally(maxima=[jnp.pad(residual, (0, z.size - residual.size)), *sizes])
     gap, floor = over_all(residual, [pair.s * pair.y for pair in path.at.pairs])[0], _FLOOR * path.margin
     gap, primal, dual = gap + path.at.kappa, primal + floor, dual + floor
-    mean = gap / (equations.degree + 1)
+    # The metric may leave the multipliers far smaller than the variable, and every product with them.
+    distance = gap / (equations.degree + 1) / jnp.minimum(primal, dual)
     if large:
-        residual = jnp.maximum(residual, _PER_GAP * mean / jnp.minimum(primal, dual))
+        residual = jnp.maximum(residual, _PER_GAP * distance)
     # Nor does a variable that has run off excuse it.
-    return Reading(residual / jnp.minimum(primal, _GROWN * path.margin), primal, dual, gap, mean / primal**2)
+    return Reading(residual / jnp.minimum(primal, _GROWN * path.margin), primal, dual, gap, distance / primal)
 
 
 def record(equations: Equations, path: Path, z: Array, slope: Map, found: Reading) -> Path:
