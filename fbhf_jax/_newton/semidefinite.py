@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from fbhf_jax._linalg.lanczos import lowest_eigenvalue
 from fbhf_jax._newton.cones import Pair
+from fbhf_jax._xla.precision import dot
 from fbhf_jax.prox._spectral import eigensystem
 
 _PER_ENTRY = 200.0  # nanoseconds that a projection takes on a CPU, up to orders of about a thousand
@@ -127,7 +128,7 @@ class Semidefinite(NamedTuple):
             return jnp.maximum(0, -_lowest(roots @ changes @ roots.mT)).ravel()
 
         def multiply(v: Array) -> Array:
-            return jnp.matvec(roots, jnp.matvec(changes, jnp.vecmat(v, roots)))
+            return dot(roots, dot(changes, dot(v[..., None, :], roots).mT))[..., 0]
 
         return jnp.maximum(0, -lowest_eigenvalue(multiply, roots[..., 0])).ravel()
 

@@ -3,9 +3,9 @@
 In newer releases of JAX, asking for any precision makes a CPU's product of a matrix and a vector ten times slower. No
 device rounds a product in float64, so that need not ask. For one in float32 the platform decides, since the program may
 be exported for a GPU. Naming its algorithm would be as fast, but XLA can abort on the derivative of that.
+A product along the matrix's last axis is also five times slower there, unless the matrix is the first factor.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -58,11 +58,18 @@ def _is_slow(eqn: Any) -> bool:
 def _run(operation: Operation) -> None:
     if not _is_slow(eqn := operation.eqn):
         return operation.run()
-    fast = dataclasses.replace(operation, eqn=eqn.replace(params=eqn.params | {"precision": (Precision.DEFAULT,) * 2}))
+    factors, [result] = [value.array for value in operation.inputs], operation.outputs
+
+    def fast(left: Array, right: Array) -> list[Array]:
+        axes, params = eqn.params["dimension_numbers"], eqn.params | {"precision": (Precision.DEFAULT,) * 2}
+        if left.size < right.size and right.ndim - 1 in axes[0][1]:
+            left, right, params = right, left, params | {"dimension_numbers": tuple(pair[::-1] for pair in axes)}
+        return [primitives.dot_general_p.bind(left, right, **params).reshape(result.shape)]
+
     if all(value.dtype == "float64" for value in operation.inputs):
-        return fast.run()
-    factors = [value.array for value in operation.inputs]
-    [operation.outputs[0].array] = jax.lax.platform_dependent(*factors, cpu=fast.__call__, default=operation.__call__)
+        [result.array] = fast(*factors)
+    else:
+        [result.array] = jax.lax.platform_dependent(*factors, cpu=fast, default=operation.__call__)
 
 
 @with_fast_products
