@@ -121,7 +121,9 @@ def check(
 
     error = residual(problem, point, found.sizes, progress.last.steps)
     progress, report = _conclude(options, progress, report._replace(diagnosis=found), point, error, fresh, live)
-    suspect = report.suspect & certificates.may_exist(problem, found, earlier, urgent, error.constraints <= options.tol)
+    within_tol = error.constraints <= options.tol
+    urgent &= progress.ending(options) | ~within_tol
+    suspect = report.suspect & certificates.may_exist(problem, found, earlier, urgent, within_tol)
     return progress, report._replace(suspect=suspect), basis
 
 

@@ -25,11 +25,11 @@ from fbhf_jax._newton.smoothing import SmoothingNewton
 from fbhf_jax._newton.system import System, model_of
 from fbhf_jax._problem import probes
 from fbhf_jax._problem.inclusion import Inclusion
+from fbhf_jax._problem.saddle import is_semidefinite
 from fbhf_jax._splitting import runs
 from fbhf_jax._xla import recent, settings
 from fbhf_jax._xla.control import under_jit
 from fbhf_jax._xla.sharding import meshes_of
-from fbhf_jax.prox import PSDCone
 
 T = TypeVar("T")
 
@@ -145,8 +145,7 @@ def may_come_first(problem: Inclusion) -> bool:
 
 
 def _is_semidefinite(problem: Inclusion) -> bool:
-    blocks = None if problem.composite is None else (problem.composite.f, problem.composite.g)
-    return any(isinstance(leaf, PSDCone) for leaf in jax.tree.leaves(blocks, lambda node: isinstance(node, PSDCone)))
+    return problem.composite is not None and is_semidefinite((problem.composite.f, problem.composite.g))
 
 
 def _is_small(problem: Inclusion) -> bool:

@@ -25,7 +25,7 @@ from fbhf_jax._xla import jaxprs
 from fbhf_jax._xla.contractions import pulled_back
 from fbhf_jax._xla.precision import with_fast_products
 from fbhf_jax.linear._bind import Bound
-from fbhf_jax.prox import Function, NonNegative, Zero
+from fbhf_jax.prox import Function, NonNegative, PSDCone, Zero
 
 
 def _dot(a: PyTree, b: PyTree) -> Array:
@@ -36,6 +36,11 @@ def _has_domain(function: Function, like: PyTree) -> bool:
     """Whether the projection on its domain does anything."""
     projection = jaxprs.opened(jax.make_jaxpr(function.project_domain)(like))
     return projection.outvars != projection.invars
+
+
+def is_semidefinite(blocks: Any) -> bool:
+    """Whether there is a semidefinite cone in these blocks."""
+    return any(isinstance(leaf, PSDCone) for leaf in jax.tree.leaves(blocks, lambda node: isinstance(node, PSDCone)))
 
 
 class Saddle(Inclusion):
@@ -156,9 +161,11 @@ class Saddle(Inclusion):
 
     @jax.jit
     def project(self, z: Vector) -> Vector:
-        projected = self._blockwise(lambda fn, z: fn.project_domain(z), z)
-        # The terms are monotone for any u, so a bare step need not confine it.
-        return where(self.layout.between(self.primal, self.blocks[-1][1]), z, projected) if self.bare else projected
+        """The terms are monotone for any u, so it is not confined in a bare step, nor at the cost of eigenvalues."""
+        x, u, v = self.layout.unflatten(z)
+        pairs = zip(self.g, u, strict=True)
+        u = [part if self.bare or is_semidefinite(g) else g.conjugate().project_domain(part) for g, part in pairs]
+        return self.pack((self.f or Zero()).project_domain(x), u, v if v is None else NonNegative().project_domain(v))
 
     def pool(self, values: Vector) -> Vector:
         return self._blockwise(lambda fn, values: fn._pool(values, mean_entry), values)

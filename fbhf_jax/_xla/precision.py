@@ -44,9 +44,18 @@ def _has_slow_product(program: Any) -> bool:
     return any(map(_is_slow, jaxprs.equations(program)))
 
 
+def _asks_for_precision(eqn: Any) -> bool:
+    return eqn.params["precision"] == (Precision.HIGHEST,) * 2
+
+
+def _is_reversed(eqn: Any) -> bool:
+    (left, right), (_, summed) = (atom.aval for atom in eqn.invars), eqn.params["dimension_numbers"][0]
+    return left.size < right.size and right.ndim - 1 in summed
+
+
 def _is_slow(eqn: Any) -> bool:
-    """Whether this multiplies large matrices by one vector each, at the highest precision."""
-    if eqn.primitive is not primitives.dot_general_p or eqn.params["precision"] != (Precision.HIGHEST,) * 2:
+    """Whether this multiplies large matrices by one vector each, at the highest precision or in the slow order."""
+    if eqn.primitive is not primitives.dot_general_p or not (_asks_for_precision(eqn) or _is_reversed(eqn)):
         return False
     (summed, _), (batch, _) = eqn.params["dimension_numbers"]
     shape = eqn.invars[0].aval.shape
@@ -61,12 +70,13 @@ def _run(operation: Operation) -> None:
     factors, [result] = [value.array for value in operation.inputs], operation.outputs
 
     def fast(left: Array, right: Array) -> list[Array]:
-        axes, params = eqn.params["dimension_numbers"], eqn.params | {"precision": (Precision.DEFAULT,) * 2}
-        if left.size < right.size and right.ndim - 1 in axes[0][1]:
-            left, right, params = right, left, params | {"dimension_numbers": tuple(pair[::-1] for pair in axes)}
+        params = eqn.params | ({"precision": (Precision.DEFAULT,) * 2} if _asks_for_precision(eqn) else {})
+        if _is_reversed(eqn):
+            left, right = right, left
+            params["dimension_numbers"] = tuple(pair[::-1] for pair in params["dimension_numbers"])
         return [primitives.dot_general_p.bind(left, right, **params).reshape(result.shape)]
 
-    if all(value.dtype == "float64" for value in operation.inputs):
+    if not _asks_for_precision(eqn) or all(value.dtype == "float64" for value in operation.inputs):
         [result.array] = fast(*factors)
     else:
         [result.array] = jax.lax.platform_dependent(*factors, cpu=fast, default=operation.__call__)
