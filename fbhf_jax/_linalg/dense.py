@@ -17,13 +17,12 @@ from fbhf_jax._linalg.vectors import epsilon
 from fbhf_jax._xla.precision import dot
 
 _TINY = 12  # the order up to which no library is called
-_WRITTEN_OUT = 6  # and that up to which a product is a sum of terms, which take long to compile
 _ROUNDINGS = 4  # units in the last place by which a definite matrix's diagonal is inflated, so that it stays definite
 
 
 def weighted_gram(matrix: Array, weights: Array) -> Array:
     """matrixᵀ·diag(weights)·matrix."""
-    if 0 < len(matrix) <= 2 * _WRITTEN_OUT and matrix.shape[1] <= _WRITTEN_OUT:
+    if 0 < len(matrix) <= _TINY and matrix.shape[1] <= _TINY:
         rows = zip(jnp.unstack(weights[:, None] * matrix), jnp.unstack(matrix), strict=True)
         return functools.reduce(jnp.add, (left[:, None] * right[None] for left, right in rows))
     return gram(matrix, weights[:, None] * matrix)

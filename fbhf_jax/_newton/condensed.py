@@ -45,6 +45,7 @@ def _gather(vector: Array, places: list[Place]) -> Array:
 
 class Condensed(System):
     symmetric: bool = static()
+    dense = True
 
     @staticmethod
     def suits(model: Model) -> bool:

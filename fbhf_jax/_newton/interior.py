@@ -66,6 +66,7 @@ class PathFollowing(Proposer):
             at=at,
             guess=first_guess(model, origin.Bz),
             guesses=jnp.int32(0 if model.curved else GUESSES * (origin.warm | linear)),
+            rough=~no,
             careful=(origin.iterations > 0) | (not self.first),
             centring=no,
             best=Proposal.blank(problem, origin)._replace(extent=largest(extent)),

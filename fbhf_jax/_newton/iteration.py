@@ -2,7 +2,8 @@
 
 z stays inside the cones, so the user's functions are only used within their domain. From a warm start the method first
 guesses which bounds hold, and takes Newton's steps with those nodes fixed: the primal-dual active-set method
-(Hintermüller, Ito and Kunisch, 2002). If that does not end the solve, the path begins.
+(Hintermüller, Ito and Kunisch, 2002). If that does not end the solve, the path begins. The same steps polish a small
+quadratic program near the path's end, which goes on if they fail.
 """
 
 import jax
@@ -12,12 +13,13 @@ from jax import Array
 from fbhf_jax._newton import embedding
 from fbhf_jax._newton.embedding import Aim
 from fbhf_jax._newton.equations import Equations, Map
-from fbhf_jax._newton.path import Path, Reading, read, record
+from fbhf_jax._newton.path import GUESSES, Path, Reading, read, record
 from fbhf_jax._xla.control import in_any_member, select
 
 _SHORT = 1e-2  # a step
 # The error below which τ stops falling on a nonlinear problem. A step with a small τ overshoots in curved terms.
 _HOMOGENEOUS = 0.3
+_POLISH = 5e-3  # the error from which the next point shows which bounds hold
 
 
 def iterate(equations: Equations, path: Path) -> Path:
@@ -41,7 +43,7 @@ def _step(equations: Equations, path: Path, z: Array, F: Array, slope: Map, foun
     relief = jnp.minimum(1, jnp.where(equations.model.sides > 0, found.dual / found.primal, found.primal / found.dual))
     newton = equations.newton(z, slope, scalings, free, relief)
     mu, falls = ~guessing * found.gap / (equations.degree + 1), equations.system.constant | (path.error > _HOMOGENEOUS)
-    aim = Aim(guessing | path.centring, mu, falls, (path.careful | guessing) & moves)
+    aim = Aim(guessing | path.centring, mu, falls, (path.careful | (guessing & path.rough)) & moves)
     way = embedding.direction(equations, newton, at, scalings, F, slope, found.gap, aim)
     alpha, trials, along = embedding.step_length(equations, at, way), jnp.int32(0), moves & ~guessing
     if not equations.system.constant:
@@ -52,4 +54,13 @@ def _step(equations: Equations, path: Path, z: Array, F: Array, slope: Map, foun
     )
     new, short = embedding.moved(equations, at, way, alpha)[0], ~(alpha >= _SHORT) | way.missed
     path = select(along, path._replace(at=new, steps=path.steps + 1, short=short), path)
-    return path._replace(best=best, guess=jnp.where(moves, z + way.d, path.guess))
+    path = path._replace(best=best, guess=jnp.where(moves, z + way.d, path.guess))
+    # Large sparse problems and nonlinear ones need more guesses than the path has steps left.
+    return _polishing(equations, path, along) if equations.system.constant and equations.system.dense else path
+
+
+def _polishing(equations: Equations, path: Path, along: Array) -> Path:
+    """Once near the path's end, guess that each bound holds whose multiplier exceeds its slack."""
+    polishes = along & path.rough & (path.error <= _POLISH) & (path.spring == 0)
+    guess = path.at.z - equations.scale**2 * equations.adjoint([pair.y for pair in path.at.pairs])
+    return select(polishes, path._replace(guess=guess, guesses=jnp.int32(GUESSES), rough=jnp.bool_(False)), path)

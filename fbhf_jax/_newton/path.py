@@ -43,6 +43,7 @@ class Path(NamedTuple):
     at: Iterate
     guess: Array  # the point of the active-set method. A node beyond a bound is held there
     guesses: Array  # that are left
+    rough: Array  # whether the path has yet to be polished
     careful: Array  # whether the linear systems are refined
     centring: Array  # whether the step keeps the gap
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -75,6 +75,7 @@ class System(Struct):
     size: int = static()  # of the unknowns
     order: int = static()  # of the largest dense matrix that is factorised
     nanoseconds: float = static()  # that it takes to fill in the matrix, factorise it and solve with it
+    dense: ClassVar[bool] = False
 
     @property
     def eliminated(self) -> set[int]:
