@@ -60,7 +60,9 @@ def run(flags, out):
         row = {"members": count, "n": n, "warm, s": warm, "first call, s": first}
         row["NaN gradients"] = np.isnan(gradient).any(axis=1).sum()
         if out.has("Moreau"):
-            expected, _, seconds = measure(theirs(n), *data)
+            # Moreau works in float64, and would otherwise switch the whole process to it.
+            with jax.enable_x64(True):
+                expected, _, seconds = measure(theirs(n), *jax.tree.map(lambda part: part.astype(float), data))
             apart = np.abs(gradient - expected).max(axis=1) / (1e-3 + np.abs(expected).max(axis=1))
             row |= {"gradients within": np.quantile(apart, 0.9), "warm over Moreau's": warm / seconds}
         if out.has("qpax"):
