@@ -204,6 +204,7 @@ def test_a_crossover_rests_on_what_was_measured(ours, peer, size):
     assert scaling.crossover({n: rows({"we": a, "they": b}) for n, a, b in pairs}, "we", ["they"]) == size
 
 
+@pytest.mark.long
 def test_a_solve_that_met_its_iteration_limit_is_unfinished_however_good_its_point(monkeypatch):
     monkeypatch.setattr("fbhf_jax._driver.stretches.may_come_first", lambda problem: False)
     case = CASES["logistic-l1"]._replace(reference_tol=1e-3, max_iterations=21, accuracy=1.0)

@@ -116,6 +116,7 @@ BOUND, TOP, BUDGET = x >= floor, x <= 10, cp.sum(y) == floor
 SMALL = cp.Problem(cp.Minimize(t * cp.sum_squares(x - c) + cp.sum_squares(y)), [BOUND, TOP, BUDGET])
 
 
+@pytest.mark.long
 def test_a_batch_has_the_gradient_of_the_closed_form_and_a_failed_member_stays_out_of_it():
     layer = Layer(SMALL, [t, c, floor], [BOUND, x, BUDGET])
     data = np.float32(2), np.float32([[-1, 0.5, 2], [0, 3, -2], [np.nan, 0, 0], [0, 0, 0]]), np.float32([0, 1, 0, 11])

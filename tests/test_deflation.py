@@ -87,6 +87,7 @@ def test_a_solve_outside_jit_adds_deflation_when_it_is_needed_and_takes_the_same
     assert_allclose(outside.x, inside.x, atol=1e-9)
 
 
+@pytest.mark.long
 def test_the_host_of_an_accelerator_reads_three_predicates_in_a_step_that_deflates_nothing(monkeypatch):
     """They are that of the loop of steps, and twice that of the line search."""
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

@@ -66,6 +66,7 @@ def test_the_readme_example_runs_in_float32_and_importing_sets_nothing(tmp_path)
     python("-c", script, cwd=tmp_path)
 
 
+@pytest.mark.long
 def test_the_readme_solves_its_cvxpy_model(tmp_path):
     check = "import numpy\nassert numpy.allclose(x.value, [0.7, 0.3, 0], atol=1e-5)"
     python("-c", f"{blocks(ROOT / 'README.md')[1]}\n{check}", cwd=tmp_path)

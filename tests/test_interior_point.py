@@ -12,6 +12,7 @@ from sklearn.datasets import load_breast_cancer
 from test_newton_systems import stated
 
 import fbhf_jax as fbhf
+from benchmarks.families import control
 from fbhf_jax import Status, prox
 from fbhf_jax._newton import phase
 from fbhf_jax._newton.proposer import Origin
@@ -70,6 +71,7 @@ def isotonic(y, lowest=-np.inf, rise=0.0, curvature=1.0, **options):
 RAMP = np.linspace(1, 0, 1500)
 
 
+@pytest.mark.long
 def test_the_nearest_rising_vector_to_a_falling_ramp_is_flat():
     solution = isotonic(RAMP)
     assert solution.success and 0 < solution.factorizations < 40 and solution.iterations < 200
@@ -148,6 +150,14 @@ def test_least_fuel_control_agrees_with_clarabel():
     problem = cp.Problem(cp.Minimize(cp.sum(cp.norm(u, axis=1))), motion + ends)
     assert solution.success
     assert_allclose(solution.objective, problem.solve("CLARABEL"), rtol=1e-5)
+
+
+@pytest.mark.long
+def test_a_long_horizon_with_tiny_multipliers_is_solved_by_its_first_path():
+    data = control.draw(3000, seed=1231)
+    solution = control.solve(data, max_iterations=500)
+    assert solution.success and control.violation(data, solution.x) < 1e-6
+    assert_allclose(solution.objective, control.lower_bound(data, solution.x, solution.u, solution.v), rtol=1e-5)
 
 
 @pytest.mark.long

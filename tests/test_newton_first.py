@@ -44,6 +44,7 @@ def test_a_layer_has_the_planted_solutions_and_gradients(count, n, dtype, error)
     assert_allclose(gradient, jacobians.sum(axis=1), atol=error)
 
 
+@pytest.mark.long
 def test_a_good_warm_start_takes_one_or_two_factorisations_and_a_bad_one_still_solves():
     (P, G, q, b), x, jacobian = planted(0, 12)
     earlier, change = quadratic(P, G, q, b), np.full(12, 1e-2)
@@ -132,9 +133,8 @@ def test_a_variable_in_no_constraint_runs_off_from_a_feasible_point(dtype, term)
     assert_array_equal(solutions.status, Status.UNBOUNDED)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "newton_size"), [("float32", None), *(pytest.param(t, 0, marks=pytest.mark.long) for t in ("f4", "f8"))]
-)
+@pytest.mark.long
+@pytest.mark.parametrize(("dtype", "newton_size"), [("float32", None), ("float32", 0), ("float64", 0)])
 def test_a_falling_ray_is_no_proof_without_a_feasible_point(dtype, newton_size):
     """The third row is minus the sum of the first two, and its bound makes the odd members infeasible."""
     rng = np.random.default_rng(0)
@@ -163,6 +163,21 @@ def test_the_feasible_point_beside_a_ray_is_found_where_a_constraint_is_undefine
         solution = fbhf.minimize(jnp.ones(3), h=lambda x: -x[0], e=limits)
     assert solution.status == Status.UNBOUNDED
     assert_allclose(solution.certificate.x, [1, 0, 0], atol=1e-6)
+
+
+@pytest.mark.long
+def test_a_small_quadratic_program_is_polished_onto_its_active_constraints():
+    """The path alone stops at an error of about 1e-9. The dual is a least-squares problem with signs."""
+    rng = np.random.default_rng(0)
+    G, b, q = rng.standard_normal((50, 8, 8)), rng.random((50, 8)), 3 * rng.standard_normal((50, 8))
+
+    def solve(G, b, q):
+        return fbhf.minimize(jnp.zeros(8), h=lambda x: jnp.sum((x - q) ** 2) / 2, g=prox.Box(upper=b), M=G)
+
+    solutions = jax.jit(jax.vmap(solve))(G, b, q)
+    prices = [scipy.optimize.nnls(G.T, q - np.linalg.solve(G, b))[0] for G, b, q in zip(G, b, q, strict=True)]
+    errors = np.abs(solutions.x - (q - np.einsum("ki,kij->kj", prices, G))).max(axis=1)
+    assert solutions.success.all() and np.median(errors) < 1e-10 and errors.max() < 1e-5
 
 
 @pytest.mark.long

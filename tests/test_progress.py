@@ -73,6 +73,7 @@ def test_a_bar_for_each_call_and_a_history_of_one_record(bars):
     assert ["factorizations", "0"] in [line.split() for line in lines]
 
 
+@pytest.mark.long
 def test_one_bar_and_one_log_under_vmap_and_grad_with_few_callbacks(bars, monkeypatch):
     shares, show = [], _bar.Bar.show
     monkeypatch.setattr(_bar.Bar, "show", lambda self, share, text: (shares.append(share), show(self, share, text)))
@@ -110,6 +111,7 @@ def test_a_batch_replaces_the_bars_of_its_members(bars):
     assert "callback" in str(jax.make_jaxpr(solve)(C))
 
 
+@pytest.mark.long
 def test_the_log_is_the_same_outside_jit_and_inside(capsys):
     logs = []
     for solve in (contract, jax.jit(contract, static_argnames="verbose")):

@@ -25,6 +25,7 @@ WEIGHTED = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("size", "terms"), WEIGHTED.values(), ids=WEIGHTED)
 def test_a_light_term_is_solved_as_well_as_a_heavy_one_or_nothing_is_claimed(size, terms):
     solve = jax.jit(lambda s, x0: fbhf.minimize(x0, **terms(s), method=MATRIX_FREE, max_iterations=3000))
@@ -69,6 +70,7 @@ def test_objectives_whose_slope_and_curvature_both_vanish(dtype):
         assert solution.success and solution.objective < 1e-4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_linear_costs_that_are_small_or_mere_rounding(dtype):
     """On a square, beside a slack row, the answer is a corner. If a cosine should be 0, it is anywhere on an edge."""

@@ -63,6 +63,7 @@ def test_the_result_holds_numpy_values_and_multipliers(capsys):
     assert 0 < result.nit <= result.nfev and f"Iterations: {result.nit}" in capsys.readouterr().out
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "changes",
     [

@@ -182,6 +182,7 @@ def test_a_batch_of_inequalities_is_solved_infeasible_and_unbounded():
     assert np.linalg.eigvalsh(weights).min() > -1e-9 and np.sum(weights * A) > 0
 
 
+@pytest.mark.long
 def test_a_loop_of_inequalities_becomes_one_stack_for_each_order_with_the_duals_of_clarabel():
     P, eye = cp.Variable((3, 3), symmetric=True), np.eye(3)
     systems = np.triu(normal((3, 3)), 1) - eye + 0.1 * normal((8, 3, 3))

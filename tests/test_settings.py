@@ -10,6 +10,7 @@ from helpers import MATRIX_FREE, C, contract, disc
 from numpy.testing import assert_allclose
 
 import fbhf_jax as fbhf
+from fbhf_jax._xla.precision import with_fast_products
 
 
 @contextlib.contextmanager
@@ -81,3 +82,18 @@ def test_a_large_product_with_the_data_asks_for_the_highest_precision_only_where
         asking = sum("HIGHEST" in line for line in products)
         # The rare test of a ray takes e as it is.
         assert len(products) > 2 and asking == (len(products) if asks else shape == "3x40x70x")
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    ("form", "vector", "matrix", "numbers"),
+    [
+        ("j,ij->i", (70,), (30, 70), (([0], [1]), ([], []))),
+        ("jk,ij->ki", (70, 1), (30, 70), (([0], [1]), ([], []))),
+        ("bj,bij->bi", (3, 70), (3, 30, 70), (([1], [2]), ([0], [0]))),
+    ],
+)
+def test_a_product_whose_factors_are_swapped_for_speed_keeps_its_value(dtype, form, vector, matrix, numbers):
+    v, A = (np.random.default_rng(0).standard_normal(shape).astype(dtype) for shape in (vector, matrix))
+    product = with_fast_products(lambda v, A: jax.lax.dot_general(v, A, numbers, precision="highest"))
+    np.testing.assert_allclose(jax.jit(product)(v, A), np.einsum(form, v, A), atol=1e-4, strict=True)

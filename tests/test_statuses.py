@@ -231,6 +231,7 @@ def test_entropy_from_a_vertex_or_inside(method):
         assert_allclose(solution.x, 0.2, atol=1e-5)
 
 
+@pytest.mark.long
 def test_a_step_that_is_repeated_starts_where_it_did_before():
     """An entry of 1e-21 on the simplex has a logarithm. Projected once more, it may be 0."""
     rng = np.random.default_rng(0)
@@ -285,6 +286,7 @@ def test_float32_data_stays_float32_with_x64_on():
     assert {leaf.dtype.name for leaf in jax.tree.leaves(solution)} == {"float32", "int32"}
 
 
+@pytest.mark.long
 def test_float32_fits_are_the_same_in_any_units():
     """Least absolute deviations are homogeneous in the data. Far off they look unbounded, and tiny ones look solved."""
     rng = np.random.default_rng(0)

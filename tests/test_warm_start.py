@@ -104,6 +104,7 @@ def test_each_replaced_part_reaches_the_next_solve():
     assert mixed(TARGET, here.replace(), 1).success
 
 
+@pytest.mark.long
 def test_a_batch_is_replaced_as_its_members_are_and_failures_keep_their_status():
     codes = np.arange(len(fbhf.Status), dtype=np.int32)
     many = jax.tree.map(lambda leaf: np.stack([leaf] * codes.size), mixed(TARGET))._replace(status=codes)

@@ -77,6 +77,7 @@ def likelihood(w, scale=1.0, f=None, P=None):
     return fbhf.minimize(jnp.ones_like(w), f=f or prox.NonNegative(), h=h, method=MATRIX_FREE).x
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("jacobian", "dtype"), [(jax.jacfwd, np.float64), (jax.jacrev, np.float32)])
 def test_the_derivative_in_a_zero_weight_is_that_from_above(jacobian, dtype):
     in_w, in_scale = jacobian(likelihood, (0, 1))(np.array([0, 3], dtype), dtype(1))
