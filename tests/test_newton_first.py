@@ -131,6 +131,9 @@ def test_a_variable_in_no_constraint_runs_off_from_a_feasible_point(dtype, term)
 
     solutions = jax.jit(jax.vmap(solve))(*(part.astype(dtype) for part in (A, b, c)))
     assert_array_equal(solutions.status, Status.UNBOUNDED)
+    excess, size = (np.einsum("kij,kj->ki", A, solutions.x) - b).max(axis=1), 1 + np.abs(solutions.x[:, 1:]).max(axis=1)
+    assert np.all(excess < 0.2 * size) and np.all(np.abs(solutions.violation - np.maximum(excess, 0)) < 1e-4 * size)
+    assert_allclose(solutions.objective, np.sum(c * solutions.x, axis=1), rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.long

@@ -98,19 +98,25 @@ def look_for_certificate(problem: Inclusion, method: Method, setup: Setup, carry
     """INFEASIBLE and UNBOUNDED replace any ending for which the check found a reason."""
     problem, progress, report, due = setup.exact(problem), carry.progress, carry.report, carry.task == Task.CERTIFICATE
 
-    def test() -> tuple[Array, Vector]:
-        far = (
-            report.diagnosis.z
-            if report.proposed is None
-            else where(report.proposed, carry.evidence, report.diagnosis.z)
-        )
-        return certificates.verdict(problem, report.diagnosis, far, report.feasible)
+    def test() -> tuple[Array, Vector, tuple, Array]:
+        at = report.diagnosis
+        far = at.z if report.proposed is None else where(report.proposed, carry.evidence, at.z)
+        status, evidence, nearest = certificates.verdict(problem, at, far, report.feasible)
+        if nearest is None:
+            return status, evidence, point, problem.cost()
+        # UNBOUNDED promises a feasible point. No check has measured the residual of this one.
+        found = nearest.z, problem.value(nearest.z), nearest.violation, jnp.full_like(report.residual, jnp.inf)
+        found = select((status == Status.UNBOUNDED) & ~report.feasible, found, point)
+        return status, evidence, found, problem.cost() + nearest.evaluations
 
-    status, evidence = when(due, test, (jnp.int32(RUNNING), carry.evidence))
+    point: tuple = report.z, report.objective, report.violation, report.residual
+    status, evidence, point, calls = when(due, test, (jnp.int32(RUNNING), carry.evidence, point, 0 * problem.cost()))
     progress = select(status != RUNNING, progress._replace(status=status, culprit=jnp.int32(RESOLVENT)), progress)
-    progress = progress._replace(evaluations=progress.evaluations + due * problem.cost())
+    progress = progress._replace(evaluations=progress.evaluations + calls)
+    report = report._replace(z=point[0], objective=point[1], violation=point[2], residual=point[3])
     report = report._replace(suspect=jnp.zeros_like(report.suspect))
-    return decide(method, setup, carry._replace(progress=progress, report=report, evidence=evidence))
+    recorder = carry.recorder and carry.recorder.see(progress, report, due)
+    return decide(method, setup, carry._replace(progress=progress, report=report, recorder=recorder, evidence=evidence))
 
 
 def blank_path(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry, proposer: Proposer) -> Any:

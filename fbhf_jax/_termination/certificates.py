@@ -11,8 +11,8 @@ from fbhf_jax._linalg.vectors import epsilon, largest, noise_like, ratio, tally,
 from fbhf_jax._problem import probes
 from fbhf_jax._problem.inclusion import Inclusion
 from fbhf_jax._problem.saddle import Saddle
-from fbhf_jax._termination import feasibility
 from fbhf_jax._termination.diagnosis import Diagnosis
+from fbhf_jax._termination.feasibility import Nearest, search
 from fbhf_jax._termination.residual import probe_length
 from fbhf_jax._termination.status import RUNNING, Status
 from fbhf_jax._xla.control import select
@@ -36,30 +36,30 @@ def may_exist(problem: Inclusion, found: Diagnosis, earlier: Diagnosis, urgent: 
     return stays_violated | (problem.symmetric & (found.moved > _RUNAWAY))
 
 
-def verdict(problem: Inclusion, at: Diagnosis, far: Vector, feasible: Array) -> tuple[Array, Array]:
-    """INFEASIBLE, UNBOUNDED or else RUNNING, and the evidence.
+def verdict(problem: Inclusion, at: Diagnosis, far: Vector, feasible: Array) -> tuple[Array, Array, Nearest | None]:
+    """INFEASIBLE, UNBOUNDED or else RUNNING; the evidence; and the end of any search for a feasible point.
 
     `far` is the furthest point that the method reached. `feasible` says whether the point that was checked seems so.
     """
-    found = jnp.int32(RUNNING), spread(0, far)
+    found, nearest = (jnp.int32(RUNNING), spread(0, far)), None
     if not isinstance(problem, Saddle):
-        return found
+        return *found, nearest
     constrained = problem.primal < far.size
     if problem.symmetric:
         falls, ray = _unboundedness(problem, at)
         if constrained:
             slopes = at.sizes.absolute / probe_length(at.extent)
-            nearest = feasibility.search(problem, clip(at.z, -1, 1), slopes, falls)
+            nearest = search(problem, clip(at.z, -1, 1), slopes, falls)
             feasible = nearest.met | (feasible & ~nearest.stuck)
             at, far = select(nearest.stuck, (_moved_to(at, nearest, slopes), nearest.z), (at, far))
         found = select(falls & feasible, (jnp.int32(Status.UNBOUNDED), ray), found)
     if constrained:
         conflict, weights = _infeasibility(problem, at, far)
         found = select(conflict, (jnp.int32(Status.INFEASIBLE), weights), found)
-    return found
+    return *found, nearest
 
 
-def _moved_to(at: Diagnosis, point: feasibility.Nearest, slopes: Vector) -> Diagnosis:
+def _moved_to(at: Diagnosis, point: Nearest, slopes: Vector) -> Diagnosis:
     """The findings that `_infeasibility` needs, at a point where the constraints have about the same `slopes`."""
     relative, absolute = (spread(slopes * length, at.z) for length in (point.extent, probe_length(point.extent)))
     sizes = at.sizes._replace(relative=relative, absolute=absolute)

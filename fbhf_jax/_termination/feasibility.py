@@ -14,6 +14,7 @@ from jax import Array
 
 from fbhf_jax._linalg.parts import Vector, spread, where
 from fbhf_jax._linalg.vectors import epsilon, ratio, tally
+from fbhf_jax._problem.inclusion import Role
 from fbhf_jax._problem.saddle import Saddle
 from fbhf_jax._xla.control import in_any_member, select
 
@@ -26,6 +27,8 @@ _PROGRESS = 0.99  # the share of the squared distance that the second half of th
 class Nearest(NamedTuple):
     z: Vector  # the point, with its weighted excess as the multipliers
     extent: Array
+    violation: Array  # in the user's units
+    evaluations: Array
     met: Array  # whether it is feasible
     stuck: Array  # whether the search has come to rest short of that
 
@@ -46,7 +49,7 @@ def search(problem: Saddle, inside: Vector, slopes: Vector, needed: Array) -> Ne
     `slopes` holds the norm of each constraint's gradient.
     """
     primal, eps, slopes = problem.is_primal, epsilon(inside), problem.pool(slopes)
-    weights = ~primal * where(slopes > 0, 1 / slopes, 1)
+    weights = where(slopes > 0, 1 / slopes, 1)
 
     def step(state: _State) -> _State:
         k, (steepest, age, mark, last) = state.k, state.scalars
@@ -75,5 +78,6 @@ def search(problem: Saddle, inside: Vector, slopes: Vector, needed: Array) -> Ne
     zero = problem.primal_part(0, inside)
     first = _State(jnp.int32(0), needed, zero, zero, spread(inside, inside), zero, scalars)
     end = jax.lax.while_loop(lambda state: in_any_member(state.going & (state.k < _STEPS)), step, first)
-    [extent], (*_, mark, value) = tally(maxima=[primal * abs(end.z)]), end.scalars
-    return Nearest(end.z, extent, needed & ~end.going, end.going & (value > _PROGRESS * mark))
+    extent, violation = tally(maxima=[primal * abs(end.z), where(primal, 0, abs(end.z) / weights**2)])
+    (*_, mark, value), calls = end.scalars, 2 * end.k * problem.cost([Role.B2, Role.B3])
+    return Nearest(end.z, extent, violation, calls, needed & ~end.going, end.going & (value > _PROGRESS * mark))
