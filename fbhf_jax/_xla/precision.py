@@ -50,7 +50,7 @@ def _asks_for_precision(eqn: Any) -> bool:
 
 def _is_reversed(eqn: Any) -> bool:
     (left, right), (_, summed) = (atom.aval for atom in eqn.invars), eqn.params["dimension_numbers"][0]
-    return left.size < right.size and right.ndim - 1 in summed
+    return left.size < right.size and right.ndim - 1 in summed and eqn.params["out_sharding"] is None
 
 
 def _is_slow(eqn: Any) -> bool:
@@ -74,7 +74,8 @@ def _run(operation: Operation) -> None:
         if _is_reversed(eqn):
             left, right = right, left
             params["dimension_numbers"] = tuple(pair[::-1] for pair in params["dimension_numbers"])
-        return [primitives.dot_general_p.bind(left, right, **params).reshape(result.shape)]
+        with eqn.ctx.manager:
+            return [primitives.dot_general_p.bind(left, right, **params).reshape(result.shape)]
 
     if not _asks_for_precision(eqn) or all(value.dtype == "float64" for value in operation.inputs):
         [result.array] = fast(*factors)
