@@ -57,6 +57,9 @@ def safety_filter(rng, members, narrow):
     peers = [clarabel.DefaultSolver(identity, -w, A, c, cones, settings).solve() for w, A, c in problems]
     beside, feasible = time.perf_counter() - began, np.array([str(peer.status) == "Solved" for peer in peers])
     near = np.abs(solutions.x - np.array([peer.x for peer in peers])).max(axis=1) < 1e-2
+    # Clarabel now and then gives up, and then only the status can be judged.
+    for k in np.flatnonzero([str(peer.status) not in ("Solved", "PrimalInfeasible") for peer in peers]):
+        feasible[k], near[k] = least_violation(G[k], b[k]) <= 0, True
     agree = np.where(feasible, solutions.success & near, solutions.status == fbhf.Status.INFEASIBLE)
     return {
         "ms": 1e3 * seconds,
