@@ -20,6 +20,7 @@ from fbhf_jax._xla.control import in_any_member, select
 
 _STEPS = 1000
 _MET = 0.6  # the distance that counts as 0, in units of x's size, as a power of the rounding unit
+_NEARLY = 1e-4  # and the share that does after the last step, if it is still falling
 _FORGETTING = 0.95  # of the steepest secant, in each step
 _PROGRESS = 0.99  # the share of the squared distance that the second half of the steps must not leave
 
@@ -78,6 +79,9 @@ def search(problem: Saddle, inside: Vector, slopes: Vector, needed: Array) -> Ne
     zero = problem.primal_part(0, inside)
     first = _State(jnp.int32(0), needed, zero, zero, spread(inside, inside), zero, scalars)
     end = jax.lax.while_loop(lambda state: in_any_member(state.going & (state.k < _STEPS)), step, first)
-    extent, violation = tally(maxima=[primal * abs(end.z), where(primal, 0, abs(end.z) / weights**2)])
+    distances = where(primal, 0, abs(end.z) / weights)
+    extent, distance, violation = tally(maxima=[primal * abs(end.z), distances, distances / weights])
     (*_, mark, value), calls = end.scalars, 2 * end.k * problem.cost([Role.B2, Role.B3])
-    return Nearest(end.z, extent, violation, calls, needed & ~end.going, end.going & (value > _PROGRESS * mark))
+    stuck = end.going & (value > _PROGRESS * mark)
+    met = needed & (~end.going | (~stuck & (value < jnp.inf) & (distance <= _NEARLY * extent)))
+    return Nearest(end.z, extent, violation, calls, met, stuck)
