@@ -24,11 +24,11 @@ def image(y):
     return fbhf.minimize(y, **terms, method=MATRIX_FREE)
 
 
-# The solve, the shape of its data, and the most operations and arrays of that shape. Each has about a tenth to spare.
+# The solve, the shape of its data, and the most operations and arrays of that shape. Each has at most a tenth to spare.
 PROGRAMS = {
-    "disc": (project_on_disc, (2,), 4350, 1600),
-    "chain": (chain, (2**17,), 6500, 123),
-    "image": (image, (256, 256), 5400, 123),
+    "disc": (project_on_disc, (2,), 4200, 1600),
+    "chain": (chain, (2**17,), 6100, 123),
+    "image": (image, (256, 256), 5100, 123),
 }
 
 
