@@ -13,6 +13,7 @@ from benchmarks.families import deblurring
 from fbhf_jax import Status, linear, prox
 from fbhf_jax._linalg import parts
 from fbhf_jax._linalg.vectors import InParts, Layout, noise_like, ratio, tally
+from fbhf_jax._xla.planes import by_planes
 
 N = 12_000  # points in the plane, each with a constraint of its own
 
@@ -52,6 +53,44 @@ def test_parts_compute_what_a_flat_vector_does(seed):
         return [Layout.of(tree, float).convert(value, layout) for value in values]
 
     assert_allclose(*jax.jit(lambda: (compute(InParts), compute(Layout)))(), atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_planes_compute_what_a_whole_array_does(seed):
+    """Some of these operations have a rule, and the others must find their operands whole."""
+    operations = [
+        lambda a, b: jnp.where(a > b, a * b, jnp.tanh(b) - 2),
+        lambda a, b: a / (1 + jnp.sum(b**2, -1, keepdims=True)),
+        lambda a, b: a - jnp.max(b, (1, 2))[:, None, None] * jnp.arange(3),
+        lambda a, b: a * jnp.max(b, 0) - jnp.sum(b) / b.size,
+        lambda a, b: jnp.concatenate([a[..., 1:2], b[..., :0], b[..., ::2]], -1),
+        lambda a, b: jnp.concatenate([a[3:], b[:3]]),
+        lambda a, b: jnp.stack([a[..., 2], b[..., 0], jnp.roll(a[..., 1], 1)], -1),
+        lambda a, b: jnp.stack([a, b], -1)[..., 1] + jnp.broadcast_to(a, (2, *a.shape))[1],
+        lambda a, b: jnp.pad(a[:, 1::2, 1:], [(0, 0), (0, 70), (1, 0)]) + b[:1],
+        lambda a, b: jnp.cumsum(a, -1) - jnp.flip(b, -1) @ jnp.ones((3, 3)),
+        lambda a, b: prox.GroupL2(0.5).prox(a, 1.0) + jax.nn.relu(b),
+    ]
+
+    def compute(x):
+        rng, values = np.random.default_rng(seed), [jnp.stack(list(x), -1), jnp.moveaxis(x, 0, -1) / 2]
+        for k in rng.permutation(len(operations)):
+            values.append(operations[k](*(values[i] for i in rng.integers(len(values), size=2))))
+            values.append(values[0] * jnp.tanh(values[-1]))
+        return values
+
+    x = np.random.default_rng(seed).standard_normal((3, 64, 140))
+    assert_allclose(*jax.jit(lambda x: (by_planes(compute, x), compute(x)))(x), atol=1e-10)
+
+
+def test_an_image_with_a_step_loses_the_height_that_total_variation_predicts():
+    """Each row is the same problem. Its flat halves of length n move towards each other by weight / n."""
+    image = np.tile(np.repeat([0.0, 1.0], 8), (1400, 1))
+    terms = {"g": prox.GroupL2(2.0), "M": linear.Gradient(), "h": lambda x: jnp.sum((x - image) ** 2) / 2}
+    solution = fbhf.minimize(image, **terms, method=MATRIX_FREE, tol=1e-4)
+    assert solution.success and solution.u.shape == (*image.shape, 2)
+    assert_allclose(solution.x, 0.25 + image / 2, atol=2e-3)
+    assert_allclose(solution.u[:, 7, 1], 2, atol=1e-3)
 
 
 def test_a_zero_factor_still_finds_what_is_not_finite():

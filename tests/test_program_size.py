@@ -28,7 +28,7 @@ def image(y):
 PROGRAMS = {
     "disc": (project_on_disc, (2,), 4200, 1600),
     "chain": (chain, (2**17,), 6100, 123),
-    "image": (image, (256, 256), 5100, 123),
+    "image": (image, (256, 256), 6400, 115),
 }
 
 

@@ -169,3 +169,22 @@ def test_norm_estimates_do_not_spoil_convergence():
         solution = solve(M)
         assert solution.success
         assert_allclose(solution.x, Z0, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::fbhf_jax.ConvergenceWarning")
+def test_a_semidefinite_multiplier_is_projected_as_in_the_theorem():
+    def M(x):
+        return Q @ x @ Q
+
+    def negative_part(u):
+        values, vectors = np.linalg.eigh(u)
+        return vectors * np.minimum(values, 0) @ vectors.T
+
+    c, norm = K + K.T, BETA**-2
+    gamma, x, u = 0.5 * min(0.8, np.sqrt(0.6) / norm), 0 * c, 0 * c
+    for _ in range(20):
+        y, p = x - gamma * (x - c + M(u)), negative_part(u + gamma * M(x))
+        x, u = y + gamma * M(u - p), negative_part(p + gamma * M(y - x))
+    terms = {"g": prox.PSDCone(), "M": M, "h": lambda x: jnp.sum((x - c) ** 2) / 2, "beta": 1.0, "norm_M": norm}
+    solution = fbhf.minimize(0 * c, **terms, method=fbhf.FourOperator(0.4, 0.5), max_iterations=20)
+    assert_allclose([solution.x, solution.u], [y, p], rtol=0, atol=1e-10)

@@ -47,6 +47,8 @@ def solve(
     first = _first_proposer(problem, method)
     if first is not None:
         method = (method if isinstance(method, Adaptive) else Adaptive(memory=0))._after_newton(first.reliable)
+    if not isinstance(method, Adaptive):
+        problem = problem._replace(strict=True)
     inputs = problem, method, request, limit
     if not under_jit():
         # Under `grad` alone, this leaves concrete values.

@@ -105,15 +105,16 @@ def look_for_certificate(problem: Inclusion, method: Method, setup: Setup, carry
         if nearest is None:
             return status, evidence, point, problem.cost()
         # UNBOUNDED promises a feasible point. No check has measured the residual of this one.
-        found = nearest.z, problem.value(nearest.z), nearest.violation, jnp.full_like(report.residual, jnp.inf)
+        unknown = jax.tree.map(lambda error: jnp.full_like(error, jnp.inf), point[3:])
+        found = nearest.z, problem.value(nearest.z), nearest.violation, *unknown
         found = select((status == Status.UNBOUNDED) & ~report.feasible, found, point)
         return status, evidence, found, problem.cost() + nearest.evaluations
 
-    point: tuple = report.z, report.objective, report.violation, report.residual
+    point: tuple = report.z, report.objective, report.violation, report.residual, report.errors
     status, evidence, point, calls = when(due, test, (jnp.int32(RUNNING), carry.evidence, point, 0 * problem.cost()))
     progress = select(status != RUNNING, progress._replace(status=status, culprit=jnp.int32(RESOLVENT)), progress)
     progress = progress._replace(evaluations=progress.evaluations + calls)
-    report = report._replace(z=point[0], objective=point[1], violation=point[2], residual=point[3])
+    report = report._replace(z=point[0], objective=point[1], violation=point[2], residual=point[3], errors=point[4])
     report = report._replace(suspect=jnp.zeros_like(report.suspect))
     recorder = carry.recorder and carry.recorder.see(progress, report, due)
     return decide(method, setup, carry._replace(progress=progress, report=report, recorder=recorder, evidence=evidence))

@@ -65,22 +65,37 @@ class Layout:
         return vector if type(source) is type(self) else self.flatten(source.unflatten(vector))
 
 
+@dataclasses.dataclass(frozen=True)
 class InParts(Layout):
-    """The layout whose vectors are `Parts`, with one for each leaf."""
+    """The layout whose vectors are `Parts`, with one for each leaf, or for each plane of those that are `split`."""
+
+    split: frozenset[int] = frozenset()
+
+    @property
+    def _stored(self) -> tuple[tuple[int, ...], ...]:
+        each = ([shape[:-1]] * shape[-1] if k in self.split else [shape] for k, shape in enumerate(self.shapes))
+        return tuple(itertools.chain(*each))
 
     def flatten(self, tree: PyTree) -> Vector:
-        def part(leaf: Any, shape: tuple[int, ...]) -> Any:
-            return leaf if type(leaf) is float else jnp.broadcast_to(jnp.asarray(leaf, self.dtype), shape)
+        def parts(k: int, leaf: Any, shape: tuple[int, ...]) -> list[Any]:
+            if type(leaf) is float:
+                return [leaf] * (shape[-1] if k in self.split else 1)
+            leaf = jnp.broadcast_to(jnp.asarray(leaf, self.dtype), shape)
+            return [leaf[..., plane] for plane in range(shape[-1])] if k in self.split else [leaf]
 
-        return Parts(itertools.starmap(part, zip(jax.tree.leaves(tree), self.shapes, strict=True)), self.shapes)
+        leaves = enumerate(zip(jax.tree.leaves(tree), self.shapes, strict=True))
+        return Parts((part for k, pair in leaves for part in parts(k, *pair)), self._stored)
 
     def unflatten(self, vector: Vector) -> PyTree:
-        arrays = (jnp.asarray(part, self.dtype) for part in vector.parts)
-        return self.structure.unflatten(map(jnp.broadcast_to, arrays, self.shapes))
+        arrays = map(jnp.broadcast_to, (jnp.asarray(part, self.dtype) for part in vector.parts), self._stored)
+        return self.structure.unflatten(
+            jnp.stack(list(itertools.islice(arrays, shape[-1])), -1) if k in self.split else next(arrays)
+            for k, shape in enumerate(self.shapes)
+        )
 
     def between(self, start: int, stop: int) -> Vector:
-        starts = itertools.accumulate(map(math.prod, self.shapes[:-1]), initial=0)
-        return Parts((start <= first < stop for first in starts), self.shapes)
+        starts = itertools.accumulate(map(math.prod, self._stored[:-1]), initial=0)
+        return Parts((start <= first < stop for first in starts), self._stored)
 
 
 def first_entry(leaves: list[Array]) -> Array:

@@ -102,6 +102,7 @@ class Inclusion(Struct):
     layout: Layout = static()
     differentiable: bool = static(default=True, kw_only=True)
     bare: bool = static(default=False, kw_only=True)  # whether guards are left to a later step, which is judged
+    strict: bool = static(default=False, kw_only=True)  # whether X is the paper's even where a larger one costs less
     mixed: dict[str, Mixed] = dataclasses.field(default_factory=dict, kw_only=True)  # stand-ins, by the term's name
     basis: Basis | None = dataclasses.field(default=None, kw_only=True)  # without one, the stand-ins are not used
 
@@ -244,13 +245,17 @@ class Inclusion(Struct):
         """|z − x|, padded so that noise in a term does not look like a steep slope."""
         return abs(z - x) + self.rounding_radius(z)
 
+    def _kept(self, term: Term, z: Vector) -> Vector:
+        """A bare step reads each value once or twice, so XLA may work it out where it is used."""
+        return self._value(term, z) if self.bare else computed_once(self._value(term, z))
+
     def evaluate(self, z: Vector) -> Values:
-        return tuple(computed_once(self._value(term, z)) for term in self.terms)
+        return tuple(self._kept(term, z) for term in self.terms)
 
     def reevaluate(self, z: Vector, roles: Collection[Role], others: Values) -> Values:
         """Evaluate the terms that have the given roles, and keep `others` for the rest."""
         pairs = zip(self.terms, others, strict=True)
-        return tuple(computed_once(self._value(term, z)) if term.role in roles else other for term, other in pairs)
+        return tuple(self._kept(term, z) if term.role in roles else other for term, other in pairs)
 
     def correct(self, z: Vector, stale: Collection[Role], values: Values) -> tuple[Values, Basis | None, Array]:
         """Exact values at z in place of stale and rough ones, a basis there, and the evaluations made."""

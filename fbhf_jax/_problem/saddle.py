@@ -8,7 +8,7 @@ X is the closure of dom A. In a variational inequality a monotone F stands for â
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,19 @@ import optax
 from jax import Array
 
 from fbhf_jax._linalg.parts import Vector, minimum, spread, where, zeros_like
-from fbhf_jax._linalg.vectors import Layout, first_entry, mean_entry, total
+from fbhf_jax._linalg.vectors import InParts, Layout, first_entry, mean_entry, total
 from fbhf_jax._problem.inclusion import Composite, Inclusion, Role, Term, Values, sharpened, slope_of
 from fbhf_jax._problem.traits import Trait
 from fbhf_jax._staging import Staged
 from fbhf_jax._struct import PyTree, static
 from fbhf_jax._xla import jaxprs
 from fbhf_jax._xla.contractions import pulled_back
+from fbhf_jax._xla.planes import by_planes, has_planes
 from fbhf_jax._xla.precision import with_fast_products
 from fbhf_jax.linear._bind import Bound
 from fbhf_jax.prox import Function, NonNegative, PSDCone, Zero
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _dot(a: PyTree, b: PyTree) -> Array:
@@ -41,6 +44,17 @@ def _has_domain(function: Function, like: PyTree) -> bool:
 def is_semidefinite(blocks: Any) -> bool:
     """Whether there is a semidefinite cone in these blocks."""
     return any(isinstance(leaf, PSDCone) for leaf in jax.tree.leaves(blocks, lambda node: isinstance(node, PSDCone)))
+
+
+def _planar(method: F) -> F:
+    """A method on vectors, which then joins no planes that it can keep apart."""
+
+    @functools.wraps(method)
+    def wrapped(self: "Saddle", *vectors: Any) -> Any:
+        is_split = isinstance(self.layout, InParts) and self.layout.split
+        return by_planes(method, self, *vectors) if is_split else method(self, *vectors)
+
+    return cast(F, wrapped)
 
 
 class Saddle(Inclusion):
@@ -93,6 +107,13 @@ class Saddle(Inclusion):
     def composite(self) -> Composite:
         return Composite(self.f, self.g, self.M, self.h, self.F, self.e)
 
+    def in_parts(self) -> Self:
+        """A multiplier is split along a short last axis that M has added."""
+        x, u, _ = map(jax.tree.leaves, self.layout.like)
+        rank = max(leaf.ndim for leaf in x)
+        split = (k for k, leaf in enumerate(u, len(x)) if leaf.ndim > rank and has_planes(leaf.shape))
+        return self._replace(layout=InParts(**vars(self.layout), split=frozenset(split)))
+
     def value(self, z: Vector) -> Array | None:
         x = self.layout.unflatten(z)[0]
         return self.objective(x, [M(x) for M in self.M]) if self.F is None else None
@@ -126,6 +147,7 @@ class Saddle(Inclusion):
         return self.pack(self.F(self.layout.unflatten(z)[0]))
 
     @jax.jit
+    @_planar
     @with_fast_products
     def _coupling(self, z: Vector) -> Vector:
         if not self.M:
@@ -155,22 +177,26 @@ class Saddle(Inclusion):
         return self.layout.flatten([operation(fn, *parts) for fn, *parts in blocks if parts[0] is not None])
 
     @jax.jit
+    @_planar
     def resolvent(self, w: Vector, steps: Vector) -> Vector:
         steps = spread(steps, w)
         return self._blockwise(lambda fn, w, steps: fn.prox(w, fn._pool(steps, first_entry)), w, steps)
 
     @jax.jit
+    @_planar
     def project(self, z: Vector) -> Vector:
-        """The terms are monotone for any u, so it is not confined in a bare step, nor at the cost of eigenvalues."""
+        """The terms are monotone for any u, so a bare step leaves it free, as does any that would need eigenvalues."""
         x, u, v = self.layout.unflatten(z)
-        pairs = zip(self.g, u, strict=True)
-        u = [part if self.bare or is_semidefinite(g) else g.conjugate().project_domain(part) for g, part in pairs]
+        free = [self.bare or (is_semidefinite(g) and not self.strict) for g in self.g]
+        u = [u[k] if free[k] else g.conjugate().project_domain(u[k]) for k, g in enumerate(self.g)]
         return self.pack((self.f or Zero()).project_domain(x), u, v if v is None else NonNegative().project_domain(v))
 
+    @_planar
     def pool(self, values: Vector) -> Vector:
         return self._blockwise(lambda fn, values: fn._pool(values, mean_entry), values)
 
     @jax.jit
+    @_planar
     def project_images(self, z: Vector) -> Vector:
         """Project the dual entries on the values that Mx and e(x) may take, and set the others to 0."""
         _, images, e = self.layout.unflatten(z)
@@ -217,6 +243,7 @@ class Saddle(Inclusion):
     def force_roles(self) -> tuple[Role, ...]:
         return tuple(Role) if self.F is not None else (Role.B1, Role.B2)
 
+    @_planar
     def force(self, z: Vector) -> Vector:
         x, functions, zero = self.layout.unflatten(z)[0], [self.f or Zero(), *self.g], jnp.zeros((), z.dtype)
 
@@ -231,6 +258,7 @@ class Saddle(Inclusion):
         pulls = [M.adjoint(part) for g, M, part in zip(self.g, self.M, u, strict=True) if not g._is_set]
         return total([*smooth, *map(self.pack, (slope, *pulls))], z)
 
+    @_planar
     def appraise(self, z: Vector, values: Values, a: Vector) -> tuple[Array | None, Vector, Array]:
         stacked = where(self.is_primal, 0, -total(values, z))
         images = self.layout.unflatten(stacked)[1]

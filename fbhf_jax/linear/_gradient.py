@@ -63,15 +63,19 @@ class Differences(Form):
         return axes
 
 
-def _difference(x: jax.Array, axis: int) -> jax.Array:
+def _padded(x: jax.Array, axis: int, before: int, after: int) -> jax.Array:
     widths = [(0, 0)] * x.ndim
-    widths[axis] = (0, min(1, x.shape[axis]))
-    return jnp.pad(jnp.diff(x, axis=axis), widths)
+    widths[axis] = before, after
+    return jnp.pad(x, widths)
+
+
+def _difference(x: jax.Array, axis: int) -> jax.Array:
+    return _padded(jnp.diff(x, axis=axis), axis, 0, min(1, x.shape[axis]))
 
 
 def _pulled_back(y: jax.Array, axis: int) -> jax.Array:
+    """XLA would store one padded array that is read twice."""
     if not y.size:
         return y
-    widths = [(0, 0)] * y.ndim
-    widths[axis] = (1, 1)
-    return -jnp.diff(jnp.pad(jax.lax.slice_in_dim(y, 0, -1, axis=axis % y.ndim), widths), axis=axis)
+    inner = jax.lax.slice_in_dim(y, 0, -1, axis=axis % y.ndim)
+    return _padded(inner, axis, 1, 0) - _padded(inner, axis, 0, 1)
