@@ -167,7 +167,8 @@ class Adaptive(Method):
         if state.back_off is None:
             return search
         steady = ~state.safeguard.repeated & (state.size.damping == 1)
-        return search._replace(runs_from=jnp.where(steady, state.back_off.until, np.iinfo(np.int32).max))
+        runs_from = jnp.where(steady, state.back_off.until, np.iinfo(np.int32).max)
+        return search._replace(runs_from=runs_from, steepest=state.cycle.slopes.steepest(search.first))
 
     def _follow(self, problem: Inclusion, state: _State, anchor: Anchor, new: Anchor, seen: Evidence) -> Move:
         safeguard, residual = state.safeguard, seen.secants.length / new.gamma

@@ -1,6 +1,5 @@
 """The backtracking search for γ, and with it the first line of the step: x = J_{γA}(z − γBz)."""
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -27,6 +26,7 @@ class Search(NamedTuple):
     accepts: Callable[[Array, Array], Array]
     metric: Metric = Metric()
     runs_from: Array | int = 0  # the iteration from which bare steps may take the `first` γ
+    steepest: Array | float = 0.0  # and the largest k that it `accepts` for that γ, which is all that they need
 
     @property
     def corrected(self) -> tuple[Role, ...]:
@@ -67,22 +67,30 @@ def backtrack(problem: Inclusion, z: Vector, at_z: Values, search: Search) -> Tr
     blank = Trial(jnp.int32(0), jnp.asarray(search.first, z.dtype), z, z, at_z, no, no, [no] * len(at_z))
     if not any(map(problem.has, search.searched)):
         return attempt(blank, blank.gamma)._replace(accepted=~no)
-    if problem.bare:  # one trial, of which only the verdict is wanted
-        return shorten((blank, no))[0]
+    if problem.bare:  # one trial, whose verdict takes one pass over the vectors
+        trial = attempt(blank, blank.gamma)
+        rise, run = _squares(problem, z, at_z, trial, search)[1:]
+        [excess] = tally([rise - search.steepest**2 * run])
+        return trial._replace(number=blank.number + 1, accepted=(excess <= 0) & (search.steepest >= 0))
     return jax.lax.while_loop(lambda carry: ~carry[1] & (carry[0].number < search.limit), shorten, (blank, no))[0]
+
+
+def _squares(problem: Inclusion, z: Vector, at_z: Values, trial: Trial, search: Search) -> tuple[Vector, ...]:
+    """The change of the searched terms, and the entries of its squared length and of the move's, in the diagonal."""
+    change, D = problem.true_change(at_z, trial.at_x, search.searched, z), search.metric.D
+    return change, D * change**2, problem.distance(z, trial.x) ** 2 / D
 
 
 def _slope(
     problem: Inclusion, z: Vector, at_z: Values, trial: Trial, search: Search
 ) -> tuple[Array, Array, list[Array]]:
     """The secant slope, whether B is not finite at z, and for each term whether it is searched and not finite at x."""
-    metric, change = search.metric, problem.true_change(at_z, trial.at_x, search.searched, z)
+    change, *entries = _squares(problem, z, at_z, trial, search)
     # These sums are 0, or NaN if a value is not finite.
-    watched = [] if problem.bare else [total(at_z, z), *problem.pick(trial.at_x, search.searched)]
-    zeros = [0 * value for value in watched]
-    rise, run, *zeros = tally([metric.D * change**2, problem.distance(z, trial.x) ** 2 / metric.D, *zeros])
-    squares = metric.amend({"rise": rise, "run": run}, {"run": z - trial.x}, {"rise": change})
-    flags = itertools.chain(map(jnp.isnan, zeros), itertools.repeat(jnp.bool_(False)))
+    zeros = [0 * value for value in (total(at_z, z), *problem.pick(trial.at_x, search.searched))]
+    rise, run, *zeros = tally([*entries, *zeros])
+    squares = search.metric.amend({"rise": rise, "run": run}, {"run": z - trial.x}, {"rise": change})
+    flags = map(jnp.isnan, zeros)
     hopeless = next(flags)
     undefined = [next(flags) if term.role in search.searched else jnp.bool_(False) for term in problem.terms]
     return jnp.sqrt(ratio(squares["rise"], squares["run"])), hopeless, undefined

@@ -34,6 +34,10 @@ class Slopes(Struct):
         """The theorem's condition with ε = γ/(2β), where B3 has the slope k."""
         return (gamma * (self.L + k)) ** 2 + gamma * self.curvature / 2 <= _BOUND
 
+    def steepest(self, gamma: Array) -> Array:
+        """The largest k that they `accept`. It is negative or NaN if there is none."""
+        return jnp.sqrt(_BOUND - gamma * self.curvature / 2) / gamma - self.L
+
     def longest_step(self, k: Array | float) -> Array:
         """The largest γ that they `accept`."""
         return 2 * _BOUND / (self.curvature / 2 + jnp.sqrt(self.curvature**2 / 4 + 4 * _BOUND * (self.L + k) ** 2))
