@@ -63,7 +63,20 @@ def test_the_steps_are_compiled_once_whether_or_not_correlated_features_prove_st
     A, b = lfilter([0.6], [1, -0.8], rng.standard_normal((rows, 128))) + mean, rng.standard_normal(rows)
     solution = fbhf.minimize(np.zeros(128), h=lambda x: jnp.sum((A @ x - b) ** 2), method=MATRIX_FREE)
     assert_allclose(solution.x, np.linalg.lstsq(A, b)[0], atol=1e-5)
-    assert compiled.count("jit(advance)") == 1
+    assert compiled.count("jit(advance)") == compiled.count("jit(restart)") == 1
+
+
+def test_independent_features_compile_no_deflation_and_take_the_steps_of_a_whole_program(compiled):
+    def solve(A, b):
+        return fbhf.minimize(np.zeros(128), h=lambda x: jnp.sum((A @ x - b) ** 2), method=MATRIX_FREE)
+
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((515, 128)), rng.standard_normal(515)
+    plain = solve(*data)
+    assert "jit(try_restart)" in compiled and "jit(restart)" not in compiled
+    whole = jax.jit(solve)(*data)
+    assert plain.success and plain.iterations == whole.iterations
+    assert_allclose(plain.x, whole.x, atol=1e-12)
 
 
 def test_the_iterates_do_not_depend_on_the_pauses(monkeypatch):

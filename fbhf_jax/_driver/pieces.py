@@ -1,15 +1,17 @@
 """The driver's pieces as programs that Python calls. Each is compiled when a solve first needs it."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fbhf_jax._driver import ends, policy, tasks
-from fbhf_jax._driver.carry import Carry, Setup
+from fbhf_jax._driver.carry import Carry, Setup, Task
 from fbhf_jax._driver.ends import Request
 from fbhf_jax._driver.meter import Reading
 from fbhf_jax._newton.proposer import Proposer
@@ -36,6 +38,18 @@ def program(function: Callable[..., Any], jit: Callable[..., Any] = jax.jit, **o
 _piece = functools.partial(program, jit=ahead.quick_jit)  # for programs that Python alone calls
 
 
+def jitted(piece: recent.Program, shelf: recent.Shelf, first: Proposer | None) -> Any:
+    """A piece for a solve that may begin with Newton's method. Then most pieces run only once or twice."""
+    return piece.on(
+        shelf, brief=first is not None and (first.tiny or (first.light and piece not in (advance, propose)))
+    )
+
+
+def judge_for(first: Proposer | None) -> recent.Program:
+    """The piece that takes the step from a proposal."""
+    return advance_briefly if first is not None and first.light and not first.tiny else advance
+
+
 def compile_ahead(
     shelf: recent.Shelf, problem: Inclusion, method: Method, request: Request, first: Proposer | None
 ) -> None:
@@ -45,23 +59,24 @@ def compile_ahead(
         getattr(leaf, "committed", False) for leaf in jax.tree.leaves((problem, request))
     ):
         with ahead.compiling() as start:
-            setup, carry = start(begin.on(shelf), problem, method, request)
-            steps, stepper = advance_in_runs if setup.has_runs else advance, first_stepper(problem, method)
+            on = functools.partial(jitted, shelf=shelf, first=first)
+            setup, carry = start(on(begin), problem, method, request)
+            steps, stepper = advance_in_runs if setup.has_runs else judge_for(first), first_stepper(problem, method)
             if first is not None:
-                path = start(blank_path.on(shelf), problem, method, setup, carry, first)
-                start(propose.on(shelf), problem, method, setup, carry, first, path, np.int32(0))
+                path = start(on(open_path), problem, method, setup, carry, first, None)
+                start(on(propose), problem, method, setup, carry, first, path, np.int32(0))
             if stepper is method:
-                start(steps.on(shelf), problem, method, setup, carry, np.int32(0))
+                start(on(steps), problem, method, setup, carry, np.int32(0))
             if isinstance(method, Adaptive) and not setup.has_runs:
-                start(restart.on(shelf), problem, method, setup, carry)
+                start(on(restart if stepper is method else try_restart), problem, stepper, setup, carry)
             start(finish.on(shelf), problem, method, setup, carry, None, np.False_, None)
             if stepper is not method:
                 # The first restart may call for other steps, so these are only traced.
-                steps.on(shelf).lower(problem, stepper, setup, carry, np.int32(0))
+                on(steps).lower(problem, stepper, setup, carry, np.int32(0))
 
 
 def first_stepper(problem: Inclusion, method: Method) -> Method:
-    """The method whose steps are compiled until a restart finds a direction to deflate."""
+    """The method that is compiled until a restart finds a reason to deflate."""
     return method._with_diagonal_metric(problem) if isinstance(method, Adaptive) else method
 
 
@@ -76,16 +91,31 @@ def begin(problem: Inclusion, method: Method, request: Request) -> tuple[Setup, 
     return setup, _alike(carry, setup)
 
 
+def _for(task: Task, carry: Carry) -> Carry:
+    """Python calls a task only when it is due. Knowing that, XLA leaves out the other case."""
+    return carry._replace(task=jnp.int32(task))
+
+
 @functools.partial(_piece, donate_argnums=3)
 def restart(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry) -> tuple[Carry, Array]:
     """This compiles beside the steps, and says whether they need deflation."""
-    carry = tasks.restart(problem, method, setup, carry)
+    carry = tasks.restart(problem, method, setup, _for(Task.RESTART, carry))
     return _alike(carry, setup), method._deflates(carry.progress.state)
+
+
+@_piece
+def try_restart(problem: Inclusion, lean: Adaptive, setup: Setup, carry: Carry) -> tuple[Carry, Array]:
+    """A restart without deflation, which is half of its program, and whether `restart` must be taken instead."""
+    carry = tasks.restart(problem, lean, setup, _for(Task.RESTART, carry))
+    return _alike(carry, setup), carry.progress.state.deflation.overdue
 
 
 @functools.partial(_piece, donate_argnums=3)
 def advance(problem: Inclusion, method: Method, setup: Setup, carry: Carry, until: Any) -> Carry:
     return _alike(tasks.advance(problem, method, setup, carry, until, restarts=False), setup)
+
+
+advance_briefly = copy.copy(advance)  # which is compiled apart from it
 
 
 @functools.partial(_piece, donate_argnums=3, long=True)
@@ -96,7 +126,7 @@ def advance_in_runs(problem: Inclusion, method: Method, setup: Setup, carry: Car
 
 @functools.partial(_piece, donate_argnums=3)
 def look_for_certificate(problem: Inclusion, method: Method, setup: Setup, carry: Carry) -> Carry:
-    return _alike(tasks.look_for_certificate(problem, method, setup, carry), setup)
+    return _alike(tasks.look_for_certificate(problem, method, setup, _for(Task.CERTIFICATE, carry)), setup)
 
 
 @_piece
@@ -105,13 +135,16 @@ def next_task(method: Method, setup: Setup, carry: Carry) -> Array:
 
 
 @functools.partial(_piece, donate_argnums=(3, 5))
-def propose(problem: Inclusion, method: Adaptive, setup: Setup, *work: Any) -> tuple[Carry, Any]:
-    return _alike(tasks.propose(problem, method, setup, *work), setup)
+def propose(
+    problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry, proposer: Proposer, path: Any, steps: Any
+) -> tuple[Carry, Any]:
+    carry = _for(Task.NEWTON, carry)
+    return _alike(tasks.propose(problem, method, setup, carry, proposer, path, steps, opens=False), setup)
 
 
-@program
-def blank_path(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry, proposer: Proposer) -> Any:
-    return _alike(tasks.blank_path(problem, method, setup, carry, proposer), setup)
+@_piece
+def open_path(problem: Inclusion, method: Adaptive, setup: Setup, *work: Any) -> Any:
+    return _alike(tasks.open_path(problem, method, setup, *work), setup)
 
 
 @functools.partial(program, donate_argnums=1)

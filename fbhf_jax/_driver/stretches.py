@@ -104,13 +104,13 @@ def _in_stretches(
     placed = jax.tree.map(_on_device, problem)
     # Compilation is kept off the clock only if anyone reads it. Otherwise it merely makes the next stretch short.
     ready: set[Any] | None = set() if display or limit is not None else None
-    stepping = pieces.first_stepper(problem, method)
+    stepping = restarting = pieces.first_stepper(problem, method)
 
     def start(piece: recent.Program, method: Method, *args: PyTree) -> Any:
         # One shape can have any number of plans.
-        program = piece.on(planned if planned and piece is pieces.propose else shelf)
-        if ready is not None and (program, method) not in ready:
-            ready.add((program, method))
+        program = pieces.jitted(piece, planned if planned and task == Task.NEWTON else shelf, first)
+        if ready is not None and (key := (program, method, args[-1] is None)) not in ready:
+            ready.add(key)
             monitor.announce("compiling")
             program.lower(placed, method, *args).compile()
         monitor.resume()
@@ -120,6 +120,7 @@ def _in_stretches(
         return jax.device_get(pieces.read.on(shelf)(setup.options, carry))
 
     done, planned, proposer, path, result = 0, None if first is None else shelf, first, None, None
+    task: int = Task.STEPS
     try:
         if pieces.begin not in shelf.jitted:
             monitor.announce("compiling")
@@ -128,13 +129,19 @@ def _in_stretches(
         task = int(carry.task)
         monitor.pause(_BEGINNING_IN_RUNS if setup.has_runs else _BEGINNING)
         while task != Task.END:
-            if task == Task.RESTART and not setup.has_runs:
+            if task == Task.RESTART and restarting is not method:
+                tried, void = start(pieces.try_restart, restarting, setup, carry)
+                carry, restarting = (carry, method) if void else (tried, restarting)
+                monitor.pause()
+            elif task == Task.RESTART and not setup.has_runs:
                 carry, deflates = start(pieces.restart, method, setup, carry)
                 stepping = method if deflates else stepping
                 monitor.pause()
             elif task <= Task.RESTART:
-                piece = pieces.advance_in_runs if setup.has_runs else pieces.advance
-                carry = start(piece, stepping, setup, carry, np.int32(done + monitor.stride))
+                piece, stride = pieces.advance_in_runs if setup.has_runs else pieces.advance, monitor.stride
+                if first is not None and carry.proposed:
+                    piece, stride = pieces.judge_for(first), 1
+                carry = start(piece, stepping, setup, carry, np.int32(done + stride))
                 before, done = done, int(carry.progress.iterations)
                 monitor.pause(done - before)
                 if display and carry.task != Task.END:
@@ -153,7 +160,9 @@ def _in_stretches(
                 carry = carry._replace(task=pieces.next_task.on(shelf)(method, setup, carry))
             else:
                 assert proposer is not None
-                path = path or pieces.blank_path.on(planned)(placed, method, setup, carry, proposer)
+                if path is None or not path.going:
+                    path = jax.block_until_ready(start(pieces.open_path, method, setup, carry, proposer, path))
+                    monitor.pause()
                 stride = tasks.AT_ONCE if monitor.seconds >= monitor.limit and not done else monitor.stride
                 with threads_for(proposer.order(problem)):
                     work = start(pieces.propose, method, setup, carry, proposer, path, np.int32(stride))

@@ -120,29 +120,37 @@ def look_for_certificate(problem: Inclusion, method: Method, setup: Setup, carry
     return decide(method, setup, carry._replace(progress=progress, report=report, recorder=recorder, evidence=evidence))
 
 
-def blank_path(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry, proposer: Proposer) -> Any:
-    """A proposer's state while it has nothing to do."""
-    path = jax.eval_shape(lambda: proposer.begin(setup.flat(problem), _origin(problem, method, setup, carry)))
-    return jax.tree.map(jnp.zeros_like, path)
+def open_path(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry, proposer: Proposer, last: Any) -> Any:
+    """The proposer's state for its next proposal, given that after the `last`, if there has been one."""
+    flat, origin = setup.flat(problem), _origin(problem, method, setup, carry)
+    return proposer.begin(flat, origin) if last is None else proposer.renew(flat, origin, last)
 
 
 def propose(
-    problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry, proposer: Proposer, path: Any, steps: Array | None
+    problem: Inclusion,
+    method: Adaptive,
+    setup: Setup,
+    carry: Carry,
+    proposer: Proposer,
+    path: Any,
+    steps: Array | None,
+    opens: bool,
 ) -> tuple[Carry, Any]:
-    """Work on a proposal for about as long as `steps` take, and hand it over when done, or `AT_ONCE`."""
+    """Work on a proposal for about as long as `steps` take, and hand it over when done, or `AT_ONCE`.
+
+    A path that has ended is followed by the next, if this `opens` them.
+    """
     flat, progress, due = setup.flat(problem), carry.progress, carry.task == Task.NEWTON
 
     def work() -> Any:
-        renew = functools.partial(proposer.renew, flat, _origin(problem, method, setup, carry), path)
-        if steps is not None and proposer.costly:
-            begun = when(due & ~path.going, renew, path)
-        else:
-            begun = renew() if steps is None else select(path.going | ~due, path, renew())
+        renew, begun = functools.partial(open_path, problem, method, setup, carry, proposer, path), path
+        if opens:
+            begun = renew() if steps is None else when(due & ~path.going, renew, path)
         going = begun.going & due if steps is None else begun.going & due & (steps != AT_ONCE)
         return proposer.advance(flat, begun._replace(going=going), steps)
 
     # Unless paths can pause, a member of a batch that is not due has no more use for its own.
-    path = jax.lax.cond(in_any_member(due), work, lambda: path)
+    path = jax.lax.cond(in_any_member(due), work, lambda: path) if opens else work()
     done, proposal = due & ~path.going, path.best
     z, far = (setup.exact(problem).layout.convert(vector, flat.layout) for vector in (proposal.z, proposal.far))
     # A metric that is handed from solve to solve would drift without end, if each changed its balance.

@@ -69,7 +69,7 @@ def _loop(
             carry, allowed = tasks.restart(fixed, method, setup, carry) if first else carry, stride
             if remote is not None and limit is not None:
                 allowed = jnp.where((remote.seconds >= limit) & (before == 0), tasks.AT_ONCE, remote.stride)
-            carry, path = tasks.propose(fixed, method, setup, carry, proposer, path, allowed)
+            carry, path = tasks.propose(fixed, method, setup, carry, proposer, path, allowed, opens=True)
         until = None if stride is None else before + stride
         carry = tasks.advance(fixed, method, setup, carry, until, restarts=not first)
         carry = tasks.look_for_certificate(fixed, method, setup, carry)
@@ -86,7 +86,8 @@ def _loop(
 
     path = None
     if proposer is not None and isinstance(method, Adaptive):
-        path = tasks.blank_path(fixed, method, setup, carry, proposer)
+        blank = jax.eval_shape(lambda: tasks.open_path(fixed, method, setup, carry, proposer, None))
+        path = jax.tree.map(jnp.zeros_like, blank)
     carry, remote, _ = jax.lax.while_loop(goes_on, stretch, (carry, remote, path))
     if remote is not None:
         remote.close(read(carry))

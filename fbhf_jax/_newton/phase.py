@@ -43,6 +43,12 @@ _SMOOTHING_ORDER = 1024
 _SMALL, _SMALL_DATA, _CHEAP = 2048, 100_000, 2e6
 _SEMIDEFINITE_STEPS = 2000  # or, with semidefinite cones, up to the cost of so many steps. Steps are slow to end there
 _TINY = 1e5  # nanoseconds for a dense factorisation, below which a sparse one has nothing to gain
+_FIXED, _LIGHT, _SLIGHT = (
+    2e4,
+    1.5e5,
+    5e3,
+)  # nanoseconds: of any step, of a light one, and beyond the first of a tiny one
+_FEW = 48  # nodes
 _KEPT_PLANS, _KEPT_BYTES = 64, 2**30
 
 
@@ -134,6 +140,7 @@ def _choose(problem: Inclusion, order: int | None, work: float, reveal: Callable
             first = first or bool(outlook.projecting and cost <= _SEMIDEFINITE_STEPS)
             reliable = system.constant and not outlook.curved
             traits = {"reliable": reliable, "knows_active_set": outlook.condensable, "costly": outlook.large}
+            traits |= {"light": step <= _LIGHT, "tiny": step <= _FIXED + _SLIGHT and outlook.nodes <= _FEW}
             return PathFollowing(cost, system, first=first, **traits)
     # The smoothing method takes about this many steps of its own in each attempt.
     return SmoothingNewton(_cost(problem, 16 * SmoothingNewton.steps_per_factorisation(size))) if small else None
@@ -216,7 +223,7 @@ def _step_nanoseconds(problem: Inclusion) -> float:
     """About how long a four-operator step takes on a CPU: a fixed part, its vectors, and B, of which B1 comes once."""
     z = jax.ShapeDtypeStruct((problem.layout.size,), problem.layout.dtype)
     B, bare = jax.make_jaxpr(type(problem).B)(problem, z), runs.pay(problem)
-    return 2e4 + (0.5 * z.dtype.itemsize if bare else 40) * z.size + 1.4 * workload(B, fused=bare)[1]
+    return _FIXED + (0.5 * z.dtype.itemsize if bare else 40) * z.size + 1.4 * workload(B, fused=bare)[1]
 
 
 def least_cost(has_runs: bool) -> np.ndarray:

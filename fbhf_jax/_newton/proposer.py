@@ -76,6 +76,8 @@ class Proposer(Struct):
     reliable: bool = static(default=False, kw_only=True)  # whether the problem is a linear system with bounds
     knows_active_set: bool = static(default=False, kw_only=True)  # whether a solution shows which bounds hold
     costly: bool = static(default=False, kw_only=True)  # whether its start and a projection need large eigensystems
+    light: bool = static(default=False, kw_only=True)  # whether a step takes less time than a call from Python
+    tiny: bool = static(default=False, kw_only=True)  # and whether its vectors are too short for vector instructions
     preconditions: ClassVar[bool] = False
 
     def order(self, problem: Inclusion) -> int:

@@ -91,7 +91,7 @@ class Adaptive(Method):
         return not self._newton_first and runs.pay(problem)
 
     def _with_diagonal_metric(self, problem: Inclusion) -> "Adaptive":
-        """The method whose steps leave out deflation, which few problems need. The two share one state."""
+        """The method that leaves out deflation, which few problems need. The two share one state."""
         return self._replace(_is_lean=True) if Deflation.size(problem, self.rank) and not self._is_lean else self
 
     def _deflates(self, state: _State) -> Array:
@@ -132,7 +132,7 @@ class Adaptive(Method):
         cycle, gamma, ends = state.cycle, state.size.gamma, settle(due)
 
         def restart() -> tuple:
-            found = equilibrate(problem, last.z, Bz, state.scale, state.deflation, cycle, headroom)
+            found = equilibrate(problem, last.z, Bz, state.scale, state.deflation, cycle, headroom, self._is_lean)
             step = jnp.where(cycle.number == 0, self._first_step(problem, found), found.gain * cycle.grown(gamma))
             if (back_off := state.back_off and state.back_off.restarted(found.shift)) is not None:
                 # Runs lose many steps if γ has to wait a cycle before it follows the dual weight.

@@ -34,6 +34,7 @@ class Deflation(NamedTuple):
     relief: Array  # the steepest slope over that which the stiffness leaves
     ceiling: Array  # on 1 + K
     passes: Array  # made so far
+    overdue: Array  # whether a restart that could make none has found a reason to
 
     @staticmethod
     def size(problem: Inclusion, rank: int) -> int:
@@ -45,7 +46,7 @@ class Deflation(NamedTuple):
     def blank(cls, problem: Inclusion, rank: int) -> "Deflation":
         size, dtype = problem.layout.size, problem.layout.dtype
         rows, n, one = noise((rank, size), dtype), problem.primal, jnp.ones((), dtype)
-        return cls(rows[:, :n], jnp.zeros(rank, dtype), rows[:, n:], one, one * jnp.inf, jnp.int32(0))
+        return cls(rows[:, :n], jnp.zeros(rank, dtype), rows[:, n:], one, one * jnp.inf, jnp.int32(0), jnp.bool_(False))
 
     @property
     def stiffness(self) -> Stiffness:
@@ -104,7 +105,7 @@ def _update(earlier: Deflation, scale: Array, images: tuple[Array, Array]) -> tu
     K = jnp.where((relief > 1) & (slope > _SLACK * level), K, 0)
     Q, passes = jnp.where(slope[:, None] > 0, Q, earlier.Q), earlier.passes + 1
     unsettled = (passes < _LEAST_PASSES) | (jnp.abs(jnp.log(relief / earlier.relief)) > _SETTLED)
-    return Deflation(Q, K, _unit(-push) if push.size else push, relief, most, passes), unsettled
+    return Deflation(Q, K, _unit(-push) if push.size else push, relief, most, passes, earlier.overdue), unsettled
 
 
 def _unit(rows: Array) -> Array:

@@ -57,10 +57,12 @@ def equilibrate(
     deflation: Deflation | None,
     cycle: Cycle,
     headroom: Array,
+    lean: bool,
 ) -> Scaling:
     """Improve the metric at z, at the end of this cycle.
 
     Before the first cycle, passes are made while they level the rows. Later there is one pass, damped more each time.
+    A `lean` pass refines no deflation. If it finds one to be `overdue`, its results are void.
     """
     cycles, moved = cycle.number, copysign(problem.distance(z, cycle.z), z - cycle.z)
     # Before the first cycle, `moved` is only rounding. Later, plain passes pull the scale back: without them the steps
@@ -70,8 +72,8 @@ def equilibrate(
 
     def one_pass(carry: tuple[Scaling, Array, Array]) -> tuple[Scaling, Array, Array]:
         (scale, deflation, gain, _, passes, _), earlier, _ = carry
-        stiffness = None if deflation is None else deflation.stiffness
-        rows = _measure(problem, z, Bz, scale, emphasis, stiffness, _TURNS[0] * cycles + _TURNS[1] * passes)
+        stiffness = None if deflation is None or lean else deflation.stiffness
+        rows = _measure(problem, z, Bz, scale, emphasis, stiffness, lean, _TURNS[0] * cycles + _TURNS[1] * passes)
         norms, change, shift, spread = _level(
             problem, z, Metric(scale**2, stiffness), scale, rows, moved, cycle, headroom
         )
@@ -82,7 +84,9 @@ def equilibrate(
         limit = epsilon(scale) ** -2 if scale.dtype == jnp.float64 else _FLOAT32_RANGE
         scale = clip(scale * factor * where(problem.is_primal, 1, jnp.exp(shift)), 1 / limit, limit)
         top = largest(norms * factor)
-        if deflation is not None:
+        if deflation is not None and lean:
+            deflation, more = deflation._replace(overdue=rows.stiff), more & ~rows.stiff
+        elif deflation is not None:
             before, deflation = deflation, refine(problem, z, scale, deflation, rows.stiff)
             gain = deflation.relief / before.relief
             again = (gain > _NEW_OPERATOR) | (gain < 1 / _NEW_OPERATOR)
@@ -120,20 +124,29 @@ def _emphasis(problem: Inclusion, moved: Vector) -> Vector:
 
 
 def _measure(
-    problem: Inclusion, z: Vector, Bz: Vector, s: Vector, m: Vector, stiffness: Stiffness | None, turn: Array
+    problem: Inclusion,
+    z: Vector,
+    Bz: Vector,
+    s: Vector,
+    m: Vector,
+    stiffness: Stiffness | None,
+    lean: bool,
+    turn: Array,
 ) -> _Rows:
     n, force, no = problem.primal, s * Bz, jnp.bool_(False)
-    if stiffness is None:
+    if stiffness is None and not lean:
         # The rows of a blur or a projection are short, but their sums show that together they are steep.
         norms = probes.estimate_norms(
             problem, lambda xi: [s * y for y in probes.by_side(problem, z, s * m * xi)], z, turn, sums=True
         )
         return _Rows(norms[0] / m, norms[1] / m, force, no, no)
     xi = m * probes.directions(z, turn)
-    primal, dual = (s * image for image in probes.by_side(problem, z, s * stiffness.soften(xi)))
-    primal, dual, [force] = jnp.split(stiffness.soften(jnp.vstack([primal, dual, force])), [len(xi), 2 * len(xi)])
-    active = largest(stiffness.K) > 0
-    deflated = active & suspected(primal[:, n:]) if z.size - n > stiffness.K.size else no
+    primal, dual = (s * y for y in probes.by_side(problem, z, s * (stiffness.soften(xi) if stiffness else xi)))
+    active = deflated = no
+    if stiffness is not None:
+        primal, dual, [force] = jnp.split(stiffness.soften(jnp.vstack([primal, dual, force])), [len(xi), 2 * len(xi)])
+        active = largest(stiffness.K) > 0
+        deflated = active & suspected(primal[:, n:]) if z.size - n > stiffness.K.size else no
     stiff = active | suspected((primal + dual)[:, :n])
     return _Rows(probes.row_norms(primal) / m, probes.row_norms(dual) / m, force, stiff, deflated)
 

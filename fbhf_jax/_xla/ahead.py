@@ -12,21 +12,22 @@ from fbhf_jax._struct import PyTree
 from fbhf_jax._xla import settings
 
 
-def quick_jit(function: Callable[..., Any], long: bool = False, **options: Any) -> Any:
+def quick_jit(function: Callable[..., Any], long: bool = False, brief: bool = False, **options: Any) -> Any:
     """A `jit` with options that only an outermost one may have. This starts a backend, which an import must not.
 
     A program that spends most of its time on `long` vectors keeps the emitters that make faster code for them.
+    One that is `brief`, beside the cost of calling it, is not optimised at all, which saves a third of its compilation.
     """
-    return jax.jit(function, compiler_options=_quick_options(long) or None, **options)
+    return jax.jit(function, compiler_options=_quick_options(long, brief) or None, **options)
 
 
-def _quick_options(long: bool) -> dict[str, Any]:
+def _quick_options(long: bool, brief: bool) -> dict[str, Any]:
     """An option that the user has set in XLA_FLAGS stands."""
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {
         # Higher levels unroll each loop over up to a few hundred entries, which can double the time, and gain nothing.
-        "xla_backend_optimization_level": 1,
+        "xla_backend_optimization_level": 0 if brief else 1,
         "xla_cpu_parallel_codegen_split_count": settings.cores(),
     }
     if long:

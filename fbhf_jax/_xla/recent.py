@@ -100,12 +100,13 @@ class Program:
     def __init__(self, function: Callable[..., Any], jit: Callable[..., Any] = jax.jit, **options: Any) -> None:
         self._function, self._jit = function, functools.partial(jit, **options)
 
-    def on(self, shelf: Shelf) -> Any:
-        """The jitted function. The shelf must have been chosen by arguments that fix the shapes of all the others."""
+    def on(self, shelf: Shelf, **options: Any) -> Any:
+        """The jitted function. The arguments that chose the shelf must fix the others' shapes, and any options."""
         if self not in shelf.jitted:
             function = self._function
             # JAX's caches hold this copy weakly, so they forget it together with the shelf.
-            shelf.jitted.setdefault(self, self._jit(functools.wraps(function)(lambda *a, **k: function(*a, **k))))
+            copy = functools.wraps(function)(lambda *a, **k: function(*a, **k))
+            shelf.jitted.setdefault(self, self._jit(copy, **options))
         return shelf.jitted[self]
 
     def like(self, *args: PyTree, **static: Hashable) -> Any:
