@@ -45,9 +45,11 @@ def test_records_are_even_and_match_solves_that_stop_there():
 
 
 def test_the_bar_opens_before_compilation_outside_jit(bars):
-    contract(C, progress=True)
+    contract(np.ones(37), progress=True)
     [bar] = bars()
     assert bars.drawn.index("compiling") < bars.drawn.index("iteration") and bar.endswith("SOLVED")
+    contract(np.ones(37), progress=True)
+    assert len(bars()) == 1 and "compiling" not in bars.drawn
 
 
 def test_a_bar_for_each_call_and_a_history_of_one_record(bars):

@@ -212,3 +212,11 @@ def test_past_its_budget_a_semidefinite_program_takes_steps_and_says_so():
     with pytest.warns(fbhf.ConvergenceWarning, match="matrix-free"):
         solution = fbhf.minimize(0 * C, **terms, method=fbhf.Adaptive(newton_size=5), tol=0.0, max_iterations=400)
     assert solution.factorizations == 0 and solution.residual < 0.1
+
+
+def test_steps_outside_the_cone_stay_among_the_symmetric_matrices():
+    """tr X² is concave along antisymmetric matrices, towards which this constraint pulls. X₁₂ = 1 makes X all ones."""
+    terms = {"f": prox.PSDCone(), "g": prox.Equal(1.0), "M": lambda X: X[0, 1], "h": lambda X: jnp.trace(X @ X)}
+    solution = fbhf.minimize(np.zeros((2, 2)), **terms)
+    assert solution.success
+    assert_allclose(solution.x, np.ones((2, 2)), atol=1e-5)

@@ -47,7 +47,8 @@ def solve(
     first = _first_proposer(problem, method)
     if first is not None:
         method = (method if isinstance(method, Adaptive) else Adaptive(memory=0))._after_newton(first.reliable)
-    if not isinstance(method, Adaptive):
+        problem = problem._replace(affine=first.affine)
+    elif not isinstance(method, Adaptive):
         problem = problem._replace(strict=True)
     inputs = problem, method, request, limit
     if not under_jit():
@@ -102,17 +103,17 @@ def _in_stretches(
     """The end of the solve, and whether the method wanted a proposer in vain."""
     monitor = Monitor(display, math.inf if limit is None else float(limit), problem.layout.size)
     placed = jax.tree.map(_on_device, problem)
-    # Compilation is kept off the clock only if anyone reads it. Otherwise it merely makes the next stretch short.
-    ready: set[Any] | None = set() if display or limit is not None else None
     stepping = restarting = pieces.first_stepper(problem, method)
 
     def start(piece: recent.Program, method: Method, *args: PyTree) -> Any:
         # One shape can have any number of plans.
-        program = pieces.jitted(piece, planned if planned and task == Task.NEWTON else shelf, first)
-        if ready is not None and (key := (program, method, args[-1] is None)) not in ready:
-            ready.add(key)
+        own = planned if planned and task == Task.NEWTON else shelf
+        program = pieces.jitted(piece, own, first)
+        # Compilation is kept off the clock only if anyone reads it. Otherwise it merely makes the next stretch short.
+        if (display or limit is not None) and (key := (piece, jax.tree.structure((method, args)))) not in own.compiled:
             monitor.announce("compiling")
             program.lower(placed, method, *args).compile()
+            own.compiled.add(key)
         monitor.resume()
         return program(placed, method, *args)
 

@@ -155,9 +155,12 @@ def propose(
     z, far = (setup.exact(problem).layout.convert(vector, flat.layout) for vector in (proposal.z, proposal.far))
     # A metric that is handed from solve to solve would drift without end, if each changed its balance.
     k, exact = progress.iterations, setup.exact(problem)
-    balance = jnp.where((k == 0) & ~setup.warm, proposal.balance, 1)
+    balance = jnp.where(k == 0, proposal.balance, 1)
+    if proposer.affine and proposer.semidefinite:
+        balance = jnp.where(carry.resumable, carry.report.errors.balance, balance)
+    balance = jnp.where(setup.warm, 1, balance)
     state = method._receive(exact, progress.state, proposal.gamma, balance, k, carry.resumable)
-    z = when(done, lambda: exact.project(z), z) if proposer.costly else exact.project(z)
+    z = when(done, lambda: exact.confine(z), z) if proposer.costly else exact.confine(z)
     progress = progress._replace(state=state, z=z, evaluations=progress.evaluations + proposal.evaluations)
     peaks = carry.report.peaks._replace(extent=jnp.maximum(carry.report.peaks.extent, proposal.extent))
     factorizations = carry.factorizations + proposal.factorizations

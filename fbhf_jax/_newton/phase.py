@@ -140,6 +140,7 @@ def _choose(problem: Inclusion, order: int | None, work: float, reveal: Callable
             first = first or bool(outlook.projecting and cost <= _SEMIDEFINITE_STEPS)
             reliable = system.constant and not outlook.curved
             traits = {"reliable": reliable, "knows_active_set": outlook.condensable, "costly": outlook.large}
+            traits |= {"affine": system.constant, "semidefinite": outlook.projecting > 0}
             traits |= {"light": step <= _LIGHT, "tiny": step <= _FIXED + _SLIGHT and outlook.nodes <= _FEW}
             return PathFollowing(cost, system, first=first, **traits)
     # The smoothing method takes about this many steps of its own in each attempt.

@@ -73,7 +73,9 @@ class Proposer(Struct):
 
     cost: Any  # about how many steps take as long as one proposal
     first: bool = static(default=False, kw_only=True)  # whether it comes before any step
-    reliable: bool = static(default=False, kw_only=True)  # whether the problem is a linear system with bounds
+    affine: bool = static(default=False, kw_only=True)  # whether the problem is a linear system with cones
+    reliable: bool = static(default=False, kw_only=True)  # and whether these are mere bounds
+    semidefinite: bool = static(default=False, kw_only=True)  # whether there are cones of matrices
     knows_active_set: bool = static(default=False, kw_only=True)  # whether a solution shows which bounds hold
     costly: bool = static(default=False, kw_only=True)  # whether its start and a projection need large eigensystems
     light: bool = static(default=False, kw_only=True)  # whether a step takes less time than a call from Python

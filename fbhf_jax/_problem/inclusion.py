@@ -103,6 +103,7 @@ class Inclusion(Struct):
     differentiable: bool = static(default=True, kw_only=True)
     bare: bool = static(default=False, kw_only=True)  # whether guards are left to a later step, which is judged
     strict: bool = static(default=False, kw_only=True)  # whether X is the paper's even where a larger one costs less
+    affine: bool = static(default=False, kw_only=True)  # whether B is known to be
     mixed: dict[str, Mixed] = dataclasses.field(default_factory=dict, kw_only=True)  # stand-ins, by the term's name
     basis: Basis | None = dataclasses.field(default=None, kw_only=True)  # without one, the stand-ins are not used
 
@@ -127,6 +128,10 @@ class Inclusion(Struct):
     def project(self, z: Vector) -> Vector:
         """The projection on X."""
         raise NotImplementedError
+
+    def confine(self, z: Vector) -> Vector:
+        """The projection on X, or for less on a larger set on which the terms are still monotone."""
+        return self.project(z)
 
     def pool(self, values: Vector) -> Vector:
         """Replace the values by their mean on each block for which the resolvent or X needs one step."""

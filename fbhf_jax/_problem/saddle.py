@@ -41,9 +41,13 @@ def _has_domain(function: Function, like: PyTree) -> bool:
     return projection.outvars != projection.invars
 
 
+def _is_cone(node: Any) -> bool:
+    return isinstance(node, PSDCone)
+
+
 def is_semidefinite(blocks: Any) -> bool:
     """Whether there is a semidefinite cone in these blocks."""
-    return any(isinstance(leaf, PSDCone) for leaf in jax.tree.leaves(blocks, lambda node: isinstance(node, PSDCone)))
+    return any(map(_is_cone, jax.tree.leaves(blocks, _is_cone)))
 
 
 def _planar(method: F) -> F:
@@ -190,6 +194,15 @@ class Saddle(Inclusion):
         free = [self.bare or (is_semidefinite(g) and not self.strict) for g in self.g]
         u = [u[k] if free[k] else g.conjugate().project_domain(u[k]) for k, g in enumerate(self.g)]
         return self.pack((self.f or Zero()).project_domain(x), u, v if v is None else NonNegative().project_domain(v))
+
+    def confine(self, z: Vector) -> Vector:
+        """An affine B that is monotone on a semidefinite cone is so on all symmetric matrices."""
+        if not (self.affine and is_semidefinite(self.f)):
+            return self.project(z)
+        f = jax.tree.map(
+            lambda node: node._replace(_spanned=True) if _is_cone(node) else node, self.f, is_leaf=_is_cone
+        )
+        return self._replace(f=f).project(z)
 
     @_planar
     def pool(self, values: Vector) -> Vector:

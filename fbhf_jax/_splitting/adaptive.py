@@ -194,7 +194,7 @@ class Adaptive(Method):
         if anderson is not None:
             anderson, leap = anderson.extrapolate(anchor, new, state.scale, seen.metric, guessing)
             # Any other start must stay as it is: a second projection could round it onto the edge of a term's domain.
-            z = where(guessing, problem.project(restrained(leap, new, state.scale)), z)
+            z = where(guessing, problem.confine(restrained(leap, new, state.scale)), z)
         safeguard = safeguard.after(residual, keep, guessing)
         return Move(
             _State(state.scale, deflation, size, cycle, safeguard, anderson, state.newton_from, back_off), keep, z

@@ -67,9 +67,9 @@ def take_step(problem: Inclusion, z: Vector, search: Search) -> Outcome:
     at_x = problem.reevaluate(x, unsearched, trial.at_x)
     if any(map(problem.has, search.corrected)):
         correction = steps * problem.change(at_z, at_x, search.corrected, z)
-        _, z_next, inexact = search.metric.resolve(problem.project, x + correction, x)
+        _, z_next, inexact = search.metric.resolve(problem.confine, x + correction, x)
     else:
-        z_next, inexact = problem.project(x), trial.inexact
+        z_next, inexact = problem.confine(x), trial.inexact
 
     step = Step(z, at_z, trial.gamma, spread(steps, z), trial.w, x, at_x, z_next)
     evaluations = problem.cost() + problem.cost(unsearched) + trial.number * problem.cost(search.searched)

@@ -77,7 +77,7 @@ def _force_nearby(problem: Inclusion, point: Point) -> Vector:
     move = problem.is_primal * (abs(z) + length) * (sign(xi) + xi) / 4
 
     def measure(side: Array, forces: tuple[Array, Array]) -> tuple[Array, Array]:
-        return forces[1], spread(problem.force(problem.project(z + where(side == 0, move, -move))), z)
+        return forces[1], spread(problem.force(problem.confine(z + where(side == 0, move, -move))), z)
 
     ahead, behind = jax.lax.fori_loop(0, 2, measure, (z, z))
     force = (abs(ahead) + abs(behind)) / 2
@@ -91,7 +91,7 @@ def examine(problem: Inclusion, point: Point, earlier: Point | Diagnosis) -> tup
     the two points, and along a direction into X, which exposes a maximum that the iteration would rest on.
     """
     z, eps, length = point.z, epsilon(point.z), problem.is_primal * probe_length(point.extent)
-    inward = problem.project(z + eps**_INWARD * (problem.is_primal * abs(z) + length) * noise_like(z)) - z
+    inward = problem.confine(z + eps**_INWARD * (problem.is_primal * abs(z) + length) * noise_like(z)) - z
 
     def stretched(xi: Vector) -> list[Vector]:
         return [abs(z) * xi, length * xi]

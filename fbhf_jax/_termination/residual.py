@@ -17,6 +17,7 @@ _KAPPA = 0.25  # κ is this power of the rounding unit: the least share of a siz
 _SMALL = 0.01  # the share of its block that an entry counts as having at 0
 _LEEWAY = 10  # the factor by which multipliers may usually magnify the objective's force
 _STRICT = 1 / 16  # of the allowance for rounding, until a solve has done its best
+_MOST_BALANCE = 100
 
 
 class Point(Struct):
@@ -89,6 +90,17 @@ class Errors(NamedTuple):
     @classmethod
     def of(cls, problem: Inclusion, primal: Array, dual: Array, gap: Array) -> "Errors":
         return cls(primal if problem.primal < problem.layout.size else None, dual, gap if problem.symmetric else None)
+
+    @property
+    def balance(self) -> Array:
+        """The factor by which the dual steps should grow, and the primal ones shrink, to level these errors.
+
+        A step from a point inside a cone turns each product of slack and multiplier into an error of one kind or the
+        other. Longer primal steps give less of the dual kind.
+        """
+        primal = jnp.max(jnp.array([0.0, *jax.tree.leaves([self.primal_residual, self.gap])], self.dual_residual.dtype))
+        factor = jnp.sqrt(primal / self.dual_residual)
+        return jnp.where(jnp.isnan(factor), 1, jnp.clip(factor, 1 / _MOST_BALANCE, _MOST_BALANCE))
 
 
 class Residual(NamedTuple):

@@ -29,6 +29,7 @@ class Shelf:
 
     def __init__(self) -> None:
         self.jitted: dict[Program, Any] = {}
+        self.compiled: set[Hashable] = set()  # a caller's marks for those that it has compiled ahead
 
 
 _shelves: weakref.WeakValueDictionary[Hashable, Shelf] = weakref.WeakValueDictionary()

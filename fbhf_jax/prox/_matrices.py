@@ -102,6 +102,10 @@ class PSDCone(_Semidefinite, Set, Support):
 
     _takes_stacks = True
     _step_by_matrix: bool = static(default=False, init=False, repr=False)  # as each has inside a solve
+    _spanned: bool = static(default=False, init=False, repr=False)  # whether its span stands in for its domain
+
+    def project_domain(self, x: PyTree) -> PyTree:
+        return jax.tree.map(lambda stack: _each(symmetric, stack), x) if self._spanned else super().project_domain(x)
 
     def _bind(self, like: PyTree, name: str) -> Formula:
         return super()._bind(like, name)._replace(_step_by_matrix=jax.tree.leaves(like)[0].ndim > 2)
