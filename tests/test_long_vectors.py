@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import fbhf_jax as fbhf
 from benchmarks.families import deblurring
 from fbhf_jax import Status, linear, prox
+from fbhf_jax._driver import stretches
 from fbhf_jax._linalg import parts
 from fbhf_jax._linalg.vectors import InParts, Layout, noise_like, ratio, tally
 from fbhf_jax._xla.planes import by_planes
@@ -83,14 +84,41 @@ def test_planes_compute_what_a_whole_array_does(seed):
     assert_allclose(*jax.jit(lambda x: (by_planes(compute, x), compute(x)))(x), atol=1e-10)
 
 
+STEP = np.tile(np.repeat([0.0, 1.0], 8), (1400, 1))
+
+
+def denoise_step(weight, **options):
+    """Each row is the same problem. Its flat halves of length 8 move towards each other by weight / 8."""
+    terms = {"g": prox.GroupL2(weight), "M": linear.Gradient(), "h": lambda x: jnp.sum((x - STEP) ** 2) / 2}
+    return fbhf.minimize(STEP, **terms, method=MATRIX_FREE, **options)
+
+
 def test_an_image_with_a_step_loses_the_height_that_total_variation_predicts():
-    """Each row is the same problem. Its flat halves of length n move towards each other by weight / n."""
-    image = np.tile(np.repeat([0.0, 1.0], 8), (1400, 1))
-    terms = {"g": prox.GroupL2(2.0), "M": linear.Gradient(), "h": lambda x: jnp.sum((x - image) ** 2) / 2}
-    solution = fbhf.minimize(image, **terms, method=MATRIX_FREE, tol=1e-4)
-    assert solution.success and solution.u.shape == (*image.shape, 2)
-    assert_allclose(solution.x, 0.25 + image / 2, atol=2e-3)
+    solution = denoise_step(2.0, tol=1e-4)
+    assert solution.success and solution.u.shape == (*STEP.shape, 2)
+    assert_allclose(solution.x, 0.25 + STEP / 2, atol=2e-3)
     assert_allclose(solution.u[:, 7, 1], 2, atol=1e-3)
+
+
+@pytest.mark.long
+def test_a_rough_image_has_a_rough_derivative():
+    slope = jax.grad(lambda weight: denoise_step(weight, tol=1e-3).x[:, :8].mean())(2.0)
+    assert_allclose(slope, 1 / 8, rtol=1e-2)
+
+
+@pytest.mark.long
+def test_a_deferred_plan_is_finished_and_changes_no_decision(monkeypatch):
+    def solve():
+        terms = {"g": prox.NonNegative(), "M": jnp.diff, "h": lambda x: jnp.sum((x - falling) ** 2) / 2}
+        return fbhf.minimize(np.zeros(2 * N), **terms)
+
+    falling, made, make = np.linspace(1, 0, 2 * N), [], stretches.proposer_for
+    monkeypatch.setattr(stretches, "proposer_for", lambda *given: made.append(make(*given)) or made[-1])
+    monkeypatch.setattr(stretches, "_SOON", 0)
+    deferred, planned = solve(), solve()
+    assert [type(plan).__name__ for plan in made] == ["Deferred", "PathFollowing", "PathFollowing"]
+    assert deferred.success and deferred.factorizations > 0 and deferred.iterations == planned.iterations
+    assert_allclose(deferred.x, 0.5, atol=1e-4)
 
 
 def test_a_zero_factor_still_finds_what_is_not_finite():

@@ -21,6 +21,7 @@ from fbhf_jax._linalg.graph import Graph, on_host
 from fbhf_jax._linalg.jacobians import Context
 from fbhf_jax._linalg.lifting import lift
 from fbhf_jax._newton import phase
+from fbhf_jax._newton.proposer import Deferred
 from fbhf_jax._newton.smoothing import SmoothingNewton
 from fbhf_jax._newton.system import model_of, operator
 from fbhf_jax._staging import stage
@@ -199,6 +200,15 @@ def test_sparse_factorisation_of_a_grid_with_diagonals_of_all_sizes(side, order)
         assert np.abs(matrix @ x - b).max() <= 1e-14 * 100**seed * np.abs(x).max()
     with pytest.raises(TooLarge):
         elimination.plan(Matrix(size, entries, [], [], np.arange(order + 1) % size), True, Budget(1e8, 1e8, 3))
+
+
+def test_a_costly_plan_is_left_unfinished_until_it_is_wanted():
+    problem = minimize(np.zeros((40, 40)), g=prox.GroupL2(), M=linear.Gradient(), h=squares)
+    early = phase.proposer_for(problem, None, most=10)
+    assert isinstance(early, Deferred) and phase.proposer_for(problem, None, most=20) is early
+    whole = phase.proposer_for(problem, None)
+    assert 20 < early.cost <= whole.cost and whole.system.size >= 4800
+    assert phase.proposer_for(problem, None, most=10) is whole
 
 
 def test_a_plan_is_kept_for_new_values_and_not_for_a_new_pattern():

@@ -19,6 +19,7 @@ from fbhf_jax._xla.control import when
 _TINY, _DIRECT = 48, 400  # unknowns, up to which G is formed and factorised: always, and for want of a quicker way
 _REFINEMENTS, _REFINED = 8, 16  # at most, and the rounding units of the residual at which they stop
 _PRECONDITIONED_STEPS, _MEMORY = 60, 20
+_FINER = 1.5  # MINRES stops at this power of the solution's residual, which limits the derivative's accuracy anyway
 
 
 class Ending(NamedTuple):
@@ -28,6 +29,7 @@ class Ending(NamedTuple):
     solved: Array
     proposer: Proposer | None
     needed_proposal: Array
+    residual: Array
 
 
 def uses_proposer(problem: Inclusion) -> bool:
@@ -41,6 +43,7 @@ class Sensitivity:
     def __init__(self, problem: Inclusion, z: Array, ending: Ending) -> None:
         self.problem, self.z, self.ending, self.eps = problem, z, ending, epsilon(z)
         self.scale, self.most = jnp.sqrt(ending.steps), min(1000 + 20 * z.size, 100_000)
+        self.enough = jnp.minimum(ending.residual, 0.01) ** _FINER
         self.Bz, self.slope = jax.linearize(problem.B, z)
         self.w = z - ending.steps * self.Bz
         self.resolvent_slope = jax.linearize(lambda w: problem.resolvent(w, ending.steps), self.w)[1]
@@ -70,8 +73,8 @@ class Sensitivity:
 
         return jax.lax.custom_linear_solve(self.G, b, *(functools.partial(checked, side) for side in (False, True)))
 
-    def trusted(self, multiply: Map, d: Array, b: Array) -> Array:
-        return norm(multiply(d) - b) <= self.eps ** (1 / 3) * norm(b)
+    def trusted(self, multiply: Map, d: Array, b: Array, power: float = 1 / 3) -> Array:
+        return norm(multiply(d) - b) <= jnp.maximum(self.eps**power, 10 * self.enough) * norm(b)
 
     def direct(self, multiply: Map, b: Array, transpose: bool) -> Array:
         # Adding δ to a monotone B′ makes G regular, and refinement removes the error that δ brings.
@@ -90,9 +93,8 @@ class Sensitivity:
 
     def iterative(self, multiply: Map, b: Array, transpose: bool, limit: Array | None = None) -> Array:
         P, B = self.P, self.B
-        krylov = functools.partial(
-            minres, tolerance=self.eps**0.6 * norm(b), limit=self.most if limit is None else limit
-        )
+        tolerance = jnp.maximum(self.eps**0.6, self.enough) * norm(b)
+        krylov = functools.partial(minres, tolerance=tolerance, limit=self.most if limit is None else limit)
         if not self.problem.symmetric:
             other = self.G if transpose else lambda d: jax.linear_transpose(self.G, b)(d)[0]
             return other(krylov(lambda y: multiply(other(y)), b))
@@ -132,7 +134,7 @@ class Sensitivity:
         def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             first = carry[0] == 0
             d = self.iterative(multiply, b, transpose, jnp.where(first, patience, self.most))
-            needed = first & (norm(multiply(d) - b) > self.eps**0.5 * norm(b))
+            needed = first & ~self.trusted(multiply, d, b, 1 / 2)
             d = when(needed, lambda: self.preconditioned(multiply, b, transpose, needed), d)
             return jnp.where(self.trusted(multiply, d, b), 2, carry[0] + 1), d
 

@@ -78,7 +78,7 @@ def finish(
     vectors = report.z, progress.last.steps, carry.evidence, progress.anchor.z, metric
     z, steps, evidence, anchor, metric = setup.flatten(problem, *vectors)
     problem, status = setup.flat(problem), progress.status
-    ending = Ending(steps, status == Status.SOLVED, proposer, carry.factorizations > 0)
+    ending = Ending(steps, status == Status.SOLVED, proposer, carry.factorizations > 0, report.residual)
     z, objective = _differentiable(problem, z, report.objective, ending, smoothing)
     proved = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
     return Solution(

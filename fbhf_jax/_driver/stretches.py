@@ -20,7 +20,7 @@ from fbhf_jax._driver.meter import Reading
 from fbhf_jax._driver.monitor import Display, Monitor
 from fbhf_jax._linalg.threads import threads_for
 from fbhf_jax._newton.phase import interior_point_for, may_come_first, proposer_for
-from fbhf_jax._newton.proposer import Proposer
+from fbhf_jax._newton.proposer import Deferred, Proposer
 from fbhf_jax._problem.inclusion import Inclusion
 from fbhf_jax._splitting.adaptive import Adaptive
 from fbhf_jax._splitting.interior_point import InteriorPoint
@@ -32,6 +32,7 @@ from fbhf_jax._xla.control import under_jit
 
 _BEGINNING = 0.25  # of a step: at least what `begin` costs, as it evaluates every term
 _BEGINNING_IN_RUNS = 10  # bare steps, as it fills many long vectors
+_SOON = 16  # times the steps so far. A long problem's plan is left unfinished for now, if a proposal costs more
 _SMALL = 2**14  # bytes, up to which an array is sent with each call faster than it is put on the device once
 
 
@@ -75,10 +76,10 @@ def _first_proposer(problem: Inclusion, method: Method) -> Proposer | None:
     return proposer if proposer is not None and proposer.first else None
 
 
-def _proposer(problem: Inclusion, method: Method) -> Proposer | None:
+def _proposer(problem: Inclusion, method: Method, most: float = math.inf) -> Proposer | None:
     """This is called outside the solver's `jit`, so that the problem's arrays are concrete if the user's are."""
     if isinstance(method, Adaptive) and method.newton_size != 0:
-        return proposer_for(problem, method.newton_size)
+        return proposer_for(problem, method.newton_size, False, most)
     return None
 
 
@@ -152,8 +153,9 @@ def _in_stretches(
                 monitor.pause()
             elif planned is None:
                 # No plan is made until a proposal could be worth the least that one costs.
-                proposer = _proposer(problem, method)
-                planned = recent.shelf_for((problem, method, request, proposer))
+                proposer = _proposer(problem, method, _SOON * done if setup.has_runs and proposer is None else math.inf)
+                if not isinstance(proposer, Deferred):
+                    planned = recent.shelf_for((problem, method, request, proposer))
                 cost = np.float32(math.inf if proposer is None else proposer.cost)
                 setup = setup._replace(
                     newton_cost=jax.device_put(cost, setup.options.tol.sharding if setup.mesh else None)

@@ -1,6 +1,7 @@
 """Limits on what planning may do and a plan may hold. They are counts, so the outcome never rests on a clock."""
 
 import dataclasses
+import math
 
 _AT_ONCE = 2**25  # indices, which bounds the host's memory
 
@@ -9,11 +10,16 @@ class TooLarge(Exception):
     """A budget has run out."""
 
 
+class TooSlow(Exception):
+    """A factorisation would take these nanoseconds, for which its tables are not yet worth making."""
+
+
 @dataclasses.dataclass
 class Budget:
     work: float  # indices that planning may still handle
     memory: float  # numbers that the plan's arrays may still hold
     order: int  # of the largest dense matrix that may be factorised
+    nanoseconds: float = math.inf  # that a factorisation is estimated to take
 
     @property
     def most_work(self) -> float:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fbhf_jax._linalg.budget import Budget, TooLarge
+from fbhf_jax._linalg.budget import Budget, TooLarge, TooSlow
 from fbhf_jax._linalg.entries import Matrix
 from fbhf_jax._linalg.indexing import ranges
 from fbhf_jax._linalg.ordering import Factor, analyse
@@ -99,6 +99,8 @@ def plan(matrix: Matrix, symmetric: bool, budget: Budget) -> tuple[Outline, Elim
     tree = _Tree(analyse(graph, last, late, budget))
     tiled = symmetric and not np.any(late & ~last) and budget.order >= TILE
     scalar, paneled, nanoseconds = tree.split(budget, tiled, 1 if symmetric else 2)
+    if nanoseconds > budget.nanoseconds:
+        raise TooSlow(nanoseconds)
 
     in_tail = np.ones(size, bool)
     in_tail[tree.order[np.r_[scalar, paneled]]] = in_tail[border] = False

@@ -2,6 +2,8 @@
 
 import collections
 import contextlib
+import copy
+import math
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -12,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from fbhf_jax._arrays import is_traced
-from fbhf_jax._linalg.budget import Budget, TooLarge
+from fbhf_jax._linalg.budget import Budget, TooLarge, TooSlow
 from fbhf_jax._linalg.elimination import dense_nanoseconds
 from fbhf_jax._linalg.graph import Unknown
 from fbhf_jax._linalg.workload import workload
@@ -20,7 +22,7 @@ from fbhf_jax._newton.blocks import Undescribed
 from fbhf_jax._newton.condensed import Condensed
 from fbhf_jax._newton.interior import USUAL_STEPS, PathFollowing
 from fbhf_jax._newton.kkt import Sparse
-from fbhf_jax._newton.proposer import Proposer
+from fbhf_jax._newton.proposer import Deferred, Proposer
 from fbhf_jax._newton.smoothing import SmoothingNewton
 from fbhf_jax._newton.system import System, model_of
 from fbhf_jax._problem import probes
@@ -65,15 +67,17 @@ _plans: collections.OrderedDict[Any, list[_Plan]] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
-def proposer_for(problem: Inclusion, order: int | None, patient: bool = False) -> Proposer | None:
+def proposer_for(
+    problem: Inclusion, order: int | None, patient: bool = False, most: float = math.inf
+) -> Proposer | None:
     """The phase, with no dense matrix above this order. None if the problem has to stay free of matrices.
 
     A plan serves every problem with the same program, shapes and sparsity pattern. One that is sure to be used is
-    made with a `patient` budget under `jit` too.
+    made with a `patient` budget under `jit` too. One that would cost over `most` steps may be `Deferred`.
     """
     patient = patient or _is_semidefinite(problem)
     with _lock, settings.running(), settings.arithmetic(), recent.passing():
-        return _kept_or_new(problem, order, _WORK_IN_ADVANCE if under_jit() and not patient else _WORK)
+        return _kept_or_new(problem, order, _WORK_IN_ADVANCE if under_jit() and not patient else _WORK, most)
 
 
 def interior_point_for(problem: Inclusion, wanted_by: str, cure: str) -> PathFollowing:
@@ -95,7 +99,7 @@ def interior_point_for(problem: Inclusion, wanted_by: str, cure: str) -> PathFol
     raise ValueError(f"{wanted_by} cannot take this problem: {reason}. {cure}")
 
 
-def _kept_or_new(problem: Inclusion, order: int | None, work: int) -> Proposer | None:
+def _kept_or_new(problem: Inclusion, order: int | None, work: int, most: float) -> Proposer | None:
     leaves, structure = jax.tree.flatten(problem)
     # Only integers and masks make indices, so new values of the other data never need a new plan.
     known = {k for k, leaf in enumerate(leaves) if not is_traced(leaf) and _is_discrete(jnp.result_type(leaf))}
@@ -103,8 +107,10 @@ def _kept_or_new(problem: Inclusion, order: int | None, work: int) -> Proposer |
     kinds = tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
     key = structure, kinds, frozenset(known), order, work, sharded, jax.enable_x64.value, jax.default_device.value
     plans = _plans[key] = _plans.pop(key, [])
-    for indices, proposer in plans:
+    for indices, proposer in reversed(plans):
         if all(np.array_equal(leaves[k], array) for k, array in indices.items()):
+            if isinstance(proposer, Deferred) and proposer.cost <= most:
+                break
             return proposer
 
     indices = {}
@@ -114,7 +120,7 @@ def _kept_or_new(problem: Inclusion, order: int | None, work: int) -> Proposer |
             raise Unknown
         return indices.setdefault(k, np.array(jax.device_get(leaves[k])))
 
-    plan = _Plan(indices, _choose(problem, order, 0 if sharded else work, reveal))
+    plan = _Plan(indices, _choose(problem, order, 0 if sharded else work, most, reveal))
     plans.append(plan)
     while len(kept := [old for group in _plans.values() for old in group]) > 1:
         if len(kept) <= _KEPT_PLANS and sum(old.bytes for old in kept) <= _KEPT_BYTES:
@@ -126,15 +132,24 @@ def _kept_or_new(problem: Inclusion, order: int | None, work: int) -> Proposer |
     return plan.proposer
 
 
-def _choose(problem: Inclusion, order: int | None, work: float, reveal: Callable[[int], np.ndarray]) -> Proposer | None:
+def _choose(
+    problem: Inclusion, order: int | None, work: float, most: float, reveal: Callable[[int], np.ndarray]
+) -> Proposer | None:
     size, small = problem.layout.size, problem.layout.size <= (_SMOOTHING_ORDER if order is None else order)
     described = problem.composite is not None and _PER_UNKNOWN * size <= work
     if not (small or described) or not _is_differentiable(problem):
         return None
     with contextlib.suppress(Undescribed):
         outlook = _Outlook.of(problem) if described else None
-        if outlook and (system := _system(problem, outlook, order or _ORDER, work, reveal)):
-            step = _step_nanoseconds(problem) + outlook.projecting
+        step = _step_nanoseconds(problem) + outlook.projecting if outlook else 0.0
+        budget = Budget(work, _MEMORY, order or _ORDER, most / USUAL_STEPS * step)
+        try:
+            system = outlook and _system(problem, outlook, budget, reveal)
+        except TooSlow as slow:
+            return Deferred(
+                _cost(problem, USUAL_STEPS * min(*slow.args, dense_nanoseconds(problem.primal, size)) / step)
+            )
+        if outlook and system:
             cost = _cost(problem, USUAL_STEPS * (system.nanoseconds / step + 8))
             first = _is_small(problem) and system.nanoseconds <= _CHEAP
             first = first or bool(outlook.projecting and cost <= _SEMIDEFINITE_STEPS)
@@ -185,10 +200,10 @@ class _Outlook(NamedTuple):
 
 
 def _system(
-    problem: Inclusion, outlook: _Outlook, order: int, work: float, reveal: Callable[[int], np.ndarray]
+    problem: Inclusion, outlook: _Outlook, budget: Budget, reveal: Callable[[int], np.ndarray]
 ) -> System | None:
     n, systems = problem.primal, list[System]()
-    if outlook.condensable and 0 < n <= order:
+    if outlook.condensable and 0 < n <= budget.order:
         # The user's own data show whether there are zeros to make use of.
         tiny, full = dense_nanoseconds(n, outlook.rows) <= _TINY, 2 * _data(problem) >= n * max(n, outlook.rows)
         if tiny or (full and _is_small(problem)):
@@ -200,7 +215,7 @@ def _system(
         if systems and systems[0].nanoseconds <= 4 * dense_nanoseconds(n, problem.layout.size):
             break
         with contextlib.suppress(TooLarge):
-            systems.append(Sparse.of(problem, outlook.nodes, Budget(work, _MEMORY, order), reveal, opaque))
+            systems.append(Sparse.of(problem, outlook.nodes, copy.copy(budget), reveal, opaque))
     return min(systems, key=lambda system: system.nanoseconds, default=None)
 
 

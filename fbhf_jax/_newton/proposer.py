@@ -105,3 +105,7 @@ class Proposer(Struct):
     def solve_linearised(self, problem: Inclusion, origin: Origin, needed: Array, equation: Equation) -> Array:
         """If it is `needed`, solve a derivative's equation at the solution `origin`. Only if `preconditions`."""
         raise NotImplementedError
+
+
+class Deferred(Proposer):
+    """One whose plan was left unfinished, once that had shown it to `cost` at least so much."""
