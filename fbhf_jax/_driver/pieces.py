@@ -40,9 +40,8 @@ _piece = functools.partial(program, jit=ahead.quick_jit)  # for programs that Py
 
 def jitted(piece: recent.Program, shelf: recent.Shelf, first: Proposer | None) -> Any:
     """A piece for a solve that may begin with Newton's method. Then most pieces run only once or twice."""
-    return piece.on(
-        shelf, brief=first is not None and (first.tiny or (first.light and piece not in (advance, propose)))
-    )
+    brief = first is not None and (first.tiny or (first.light and piece not in (advance, propose)))
+    return piece.on(shelf, brief=brief)
 
 
 def judge_for(first: Proposer | None) -> recent.Program:

@@ -45,12 +45,8 @@ _SMOOTHING_ORDER = 1024
 _SMALL, _SMALL_DATA, _CHEAP = 2048, 100_000, 2e6
 _SEMIDEFINITE_STEPS = 2000  # or, with semidefinite cones, up to the cost of so many steps. Steps are slow to end there
 _TINY = 1e5  # nanoseconds for a dense factorisation, below which a sparse one has nothing to gain
-_FIXED, _LIGHT, _SLIGHT = (
-    2e4,
-    1.5e5,
-    5e3,
-)  # nanoseconds: of any step, of a light one, and beyond the first of a tiny one
-_FEW = 48  # nodes
+_FIXED, _LIGHT = 2e4, 1.5e5  # the nanoseconds of any step, and the most of a light one
+_SLIGHT, _FEW = 2.5e4, 48  # those of a tiny one, and its nodes
 _KEPT_PLANS, _KEPT_BYTES = 64, 2**30
 
 
@@ -146,9 +142,8 @@ def _choose(
         try:
             system = outlook and _system(problem, outlook, budget, reveal)
         except TooSlow as slow:
-            return Deferred(
-                _cost(problem, USUAL_STEPS * min(*slow.args, dense_nanoseconds(problem.primal, size)) / step)
-            )
+            least = min(*slow.args, dense_nanoseconds(problem.primal, size))
+            return Deferred(_cost(problem, USUAL_STEPS * least / step))
         if outlook and system:
             cost = _cost(problem, USUAL_STEPS * (system.nanoseconds / step + 8))
             first = _is_small(problem) and system.nanoseconds <= _CHEAP
@@ -156,7 +151,7 @@ def _choose(
             reliable = system.constant and not outlook.curved
             traits = {"reliable": reliable, "knows_active_set": outlook.condensable, "costly": outlook.large}
             traits |= {"affine": system.constant, "semidefinite": outlook.projecting > 0}
-            traits |= {"light": step <= _LIGHT, "tiny": step <= _FIXED + _SLIGHT and outlook.nodes <= _FEW}
+            traits |= {"light": step <= _LIGHT, "tiny": step <= _SLIGHT and outlook.nodes <= _FEW}
             return PathFollowing(cost, system, first=first, **traits)
     # The smoothing method takes about this many steps of its own in each attempt.
     return SmoothingNewton(_cost(problem, 16 * SmoothingNewton.steps_per_factorisation(size))) if small else None

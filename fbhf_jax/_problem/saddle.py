@@ -216,6 +216,10 @@ class Saddle(Inclusion):
         inside = [g.project_domain(y) for g, y in zip(self.g, images, strict=True)]
         return self.pack(None, inside, jax.tree.map(lambda value: jnp.minimum(value, 0), e))
 
+    def excess(self, images: Vector) -> Vector:
+        """By how much these values of Mx and e(x), in the dual entries, lie outside their sets."""
+        return images - self.project_images(images)
+
     def constraint_operator(self, z: Vector) -> Vector:
         """B without the objective's term."""
         return self._coupling(z) + (0 if self.e is None else self._constraints(z))
@@ -279,7 +283,7 @@ class Saddle(Inclusion):
         pairs = zip(self.g, images, self.layout.unflatten(a)[1], strict=True)
         gaps = [abs(g._finite_value(image) - g._finite_value(y)) for g, image, y in pairs if g._has_value]
         objective = self.objective(self.layout.unflatten(z)[0], images) if self.F is None else None
-        return objective, stacked - self.project_images(stacked), total(gaps, jnp.zeros((), z.dtype))
+        return objective, self.excess(stacked), total(gaps, jnp.zeros((), z.dtype))
 
     def lagrangian(self, z: Vector, a: Vector, steps: Vector) -> Array:
         """f and g enter by their Moreau envelopes, which are smooth in a bound or a radius where they are not."""

@@ -55,8 +55,7 @@ def search(problem: Saddle, inside: Vector, slopes: Vector, needed: Array) -> Ne
     def step(state: _State) -> _State:
         k, (steepest, age, mark, last) = state.k, state.scalars
         y = spread(primal * problem.project(state.y), inside)
-        images = ~primal * -problem.constraint_operator(y)
-        distances = weights * (images - problem.project_images(images))
+        distances = weights * problem.excess(~primal * -problem.constraint_operator(y))
         z = where(primal, y, weights * distances)
         gradient = primal * problem.constraint_operator(z)
         sums = [distances**2, (gradient - state.gradient) ** 2, primal * (y - state.z) ** 2]
