@@ -1,5 +1,7 @@
 """Long vectors are kept in parts, and their steps come in runs. Neither may change an answer."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,7 @@ from fbhf_jax import Status, linear, prox
 from fbhf_jax._driver import stretches
 from fbhf_jax._linalg import parts
 from fbhf_jax._linalg.vectors import InParts, Layout, noise_like, ratio, tally
+from fbhf_jax._problem import probes
 from fbhf_jax._xla.planes import by_planes
 
 N = 12_000  # points in the plane, each with a constraint of its own
@@ -82,6 +85,22 @@ def test_planes_compute_what_a_whole_array_does(seed):
 
     x = np.random.default_rng(seed).standard_normal((3, 64, 140))
     assert_allclose(*jax.jit(lambda x: (by_planes(compute, x), compute(x)))(x), atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_power_method_approaches_the_norm_of_a_scaled_coupling_from_below(seed):
+    rng = np.random.default_rng(seed)
+    M, s = np.diff(np.eye(200), axis=0), rng.uniform(0.8, 1.2, 399)
+    J = np.block([[np.zeros((200, 200)), M.T], [-M, np.zeros((199, 199))]])
+
+    def slope(J, count):
+        problem = SimpleNamespace(differentiable=True)
+        return probes.steepest_slope(problem, lambda z: J @ z, jnp.zeros(399), s, jnp.int32(count))
+
+    exact = np.linalg.norm(s[:, None] * J * s, 2)
+    assert 0.8 * exact < slope(J, 8) < slope(J, 500) <= exact * (1 + 1e-12)
+    assert_allclose(slope(J, 500), exact, rtol=1e-2)
+    assert slope(J, 0) == slope(0 * J, 8) == slope(np.nan * J, 8) == 0
 
 
 STEP = np.tile(np.repeat([0.0, 1.0], 8), (1400, 1))

@@ -134,19 +134,22 @@ class Adaptive(Method):
         def restart() -> tuple:
             found = equilibrate(problem, last.z, Bz, state.scale, state.deflation, cycle, headroom, self._is_lean)
             step = jnp.where(cycle.number == 0, self._first_step(problem, found), found.gain * cycle.grown(gamma))
-            if (back_off := state.back_off and state.back_off.restarted(found.shift)) is not None:
+            calls = found.passes * problem.cost()
+            if (back_off := state.back_off) is not None:
+                back_off, products = back_off.restarted(problem, last.z, found.scale, found.shift, cycle.number)
+                calls += products * problem.cost([Role.B2])
                 # Runs lose many steps if γ has to wait a cycle before it follows the dual weight.
                 step = jnp.minimum(step * cycle.gain(found.shift), back_off.longest_step)
             fresh = Cycle.new(cycle.pace, cycle.number + 1, last.z, k, found.shift)
-            return found.scale, found.deflation, step, fresh, last.next, found.passes, back_off
+            return found.scale, found.deflation, step, fresh, last.next, calls, back_off
 
-        unchanged = state.scale, state.deflation, gamma, cycle, z, jnp.int32(0), state.back_off
-        scale, deflation, gamma, cycle, z, passes, back_off = when(ends, restart, unchanged)
+        unchanged = state.scale, state.deflation, gamma, cycle, z, 0 * problem.cost(), state.back_off
+        scale, deflation, gamma, cycle, z, calls, back_off = when(ends, restart, unchanged)
         size, safeguard = state.size._replace(gamma=gamma), state.safeguard.unchained(ends)
         state = state._replace(
             scale=scale, deflation=deflation, size=size, cycle=cycle, safeguard=safeguard, back_off=back_off
         )
-        return state, z, passes * problem.cost()
+        return state, z, calls
 
     def _first_step(self, problem: Inclusion, scaling: Scaling) -> Array:
         if self.initial_step is not None:

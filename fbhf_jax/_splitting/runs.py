@@ -7,11 +7,13 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fbhf_jax._linalg.parts import Vector
 from fbhf_jax._linalg.workload import workload
-from fbhf_jax._problem.inclusion import Inclusion
+from fbhf_jax._problem import probes
+from fbhf_jax._problem.inclusion import Inclusion, Role
 from fbhf_jax._splitting.line_search import Search
 from fbhf_jax._splitting.step import take_step
 from fbhf_jax._splitting.step_size import Slopes
@@ -20,7 +22,8 @@ from fbhf_jax._xla.control import select
 
 _LENGTHS = (0, 10), (60, 20), (1000, 50)  # from which step on a run has how many, with the one that is judged
 _FIRST_BACK_OFF = 10  # single steps
-_FADING = 0.85  # the factor by which each restart lowers the slopes of an unstable run, so that γ can grow again
+_FADING, _FADING_OF_B2 = 0.85, 0.98  # the factors by which each restart lowers the known slopes, so that γ can grow
+_POWER_STEPS = 8
 _ROOM = 0.9  # of the step that those slopes allow
 _DIVERGENCE, _BLOW_UP = 2, 100  # the growth of the residual that ends a run whose γ is too long, and any run
 _CREDIBLE = 4  # the most by which the slopes of an unstable run may cut γ
@@ -32,15 +35,27 @@ class BackOff(Struct):
 
     until: Array  # the iteration
     steps: Array  # how many the next failure brings
-    slopes: Slopes  # those that an unstable run has shown, brought up to date with the metric
+    slopes: Slopes  # those that an unstable run or the power method has shown, brought up to date with the metric
 
     @classmethod
     def new(cls, zero: Array) -> "BackOff":
         return cls(jnp.int32(1), jnp.int32(0), Slopes(zero, zero, zero))
 
-    def restarted(self, shift: Array) -> "BackOff":
-        """After this change in the logarithm of the dual scale."""
-        return self._replace(slopes=jax.tree.map(lambda slope: _FADING * slope, self.slopes.shifted(shift)))
+    def restarted(
+        self, problem: Inclusion, z: Vector, scale: Vector, shift: Array, cycles: Array
+    ) -> tuple["BackOff", Array]:
+        """In the metric that follows so many cycles, with this `shift` of the dual weight. And the products made.
+
+        Stable runs meet a tenth to a half of B2's slope. Apart from the shift, that slope changes little between
+        restarts, so it is measured only when their count is a power of 4.
+        """
+        old = self.slopes.shifted(shift)
+        slopes = Slopes(_FADING * old.curvature, _FADING_OF_B2 * old.L, _FADING * old.k)
+        if not problem.has(Role.B2):
+            return self._replace(slopes=slopes), jnp.int32(0)
+        count = jnp.int32(_POWER_STEPS) * (cycles == 4 ** np.arange(15, dtype=np.int32)).any()
+        L = probes.steepest_slope(problem, lambda z: problem.B(z, [Role.B2]), z, scale, count)
+        return self._replace(slopes=slopes._replace(L=jnp.where(L > 0, L, slopes.L))), count
 
     @property
     def longest_step(self) -> Array:
@@ -49,6 +64,7 @@ class BackOff(Struct):
 
     def after(self, k: Array, ran: Array, failed: Array, unstable: Array, slopes: Slopes) -> "BackOff":
         steps = jnp.where(failed, jnp.minimum(2 * self.steps + _FIRST_BACK_OFF, k), self.steps // 2)
+        slopes = slopes._replace(L=jnp.maximum(slopes.L, self.slopes.L))
         return select(ran, BackOff(k + failed * self.steps, steps, select(unstable, slopes, self.slopes)), self)
 
 
