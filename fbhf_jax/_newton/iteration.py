@@ -13,7 +13,7 @@ from jax import Array
 from fbhf_jax._newton import embedding
 from fbhf_jax._newton.embedding import Aim
 from fbhf_jax._newton.equations import Equations, Map
-from fbhf_jax._newton.path import GUESSES, Path, Reading, read, record
+from fbhf_jax._newton.path import POLISHES, Path, Reading, read, record
 from fbhf_jax._xla.control import in_any_member, select
 
 _SHORT = 1e-2  # a step
@@ -63,4 +63,4 @@ def _polishing(equations: Equations, path: Path, along: Array) -> Path:
     """Once near the path's end, guess that each bound holds whose multiplier exceeds its slack."""
     polishes = along & path.rough & (path.error <= _POLISH) & (path.spring == 0)
     guess = path.at.z - equations.scale**2 * equations.adjoint([pair.y for pair in path.at.pairs])
-    return select(polishes, path._replace(guess=guess, guesses=jnp.int32(GUESSES), rough=jnp.bool_(False)), path)
+    return select(polishes, path._replace(guess=guess, guesses=jnp.int32(POLISHES), rough=jnp.bool_(False)), path)

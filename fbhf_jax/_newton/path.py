@@ -26,7 +26,8 @@ _PER_GAP = 100  # the usual error of a centred point with large matrices, in uni
 _LAST_STEPS = 200, 40  # the `patience` of a proposal for an SDP, with small matrices and with large ones
 _NEAR = 1e-4  # an error that shows the problem to have a solution
 _OFF_CENTRE = 10  # an error between so many times the relative gap, and its root, is blamed on the centring
-GUESSES, _TRUSTED, _GAIN_OF_A_GUESS = 8, 2, 3  # at most; that are taken in any case; and what later ones must gain
+GUESSES, POLISHES = 4, 3  # that may go by without a gain: from a warm start, and from near the path's end
+_GAIN, _GAIN_OF_A_POLISH, _WILD = 1.5, 3, 20  # the factors by which the error falls in a gain, and rises in a blow-up
 _MOST_BALANCE = 1e3  # the factor by which a proposal may lengthen the dual steps
 _MOST_BALANCE_OF_MATRICES = 30  # a short step would not bring their small eigenvalues to 0
 _LEAST_SIZE = 0.3  # of the margin, that the variable then counts as having. It may be 0 in this solve alone
@@ -129,9 +130,8 @@ def record(equations: Equations, path: Path, z: Array, slope: Map, found: Readin
     if equations.is_sdp:
         patience = jnp.int32(_LAST_STEPS[equations.model.large]) * (spent & (path.error <= _NEAR) & plain)
         best = best._replace(patience=jnp.where(live, patience, best.patience))
-    hopeful = sound & ((path.guesses > GUESSES - _TRUSTED) | (_GAIN_OF_A_GUESS * error < path.error))
     return path._replace(
-        guesses=jnp.where(live & ~arrived, hopeful * jnp.maximum(path.guesses - 1, 0), path.guesses),
+        guesses=jnp.where(live & guessing & ~arrived, sound * _guesses_left(path, error), path.guesses),
         careful=path.careful | (idle >= _STUCK) | (path.steps >= _CARELESS),
         centring=_needs_centring(equations, path, found, settled),
         best=best,
@@ -143,6 +143,16 @@ def record(equations: Equations, path: Path, z: Array, slope: Map, found: Readin
         spent=jnp.where(live, spent, path.spent),
         going=live & ~(arrived | ran_off | spent),
     )
+
+
+def _guesses_left(path: Path, error: Array) -> Array:
+    """The active-set method seldom lowers the error in every step, so from a warm start each gain renews its credit.
+
+    Polishing has less to win, since the path is near its end.
+    """
+    gains = jnp.where(path.rough, _GAIN, _GAIN_OF_A_POLISH) * error < path.error
+    left = jnp.maximum(path.guesses - 1, gains * jnp.where(path.rough, jnp.int32(GUESSES), 1))
+    return jnp.where(path.rough & (error > _WILD * path.error), 0, left)
 
 
 def _progress(equations: Equations, path: Path, found: Reading, settled: Array) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from fbhf_jax._newton.model import Model
 # The margin is so many times the move of a step from the origin, and this share of the origin's size. The embedding
 # makes up for one that is too small.
 _OF_MOVE, _OF_SIZE, _OF_WARM_SIZE = 3, 0.3, 0.03
+_NUDGE = 1e-3  # of a step
 _STEEP, _RETREAT, _ATTEMPTS = 1e3, 4, 12  # a slope in the scaled variables, and by what and how often it is avoided
 
 
@@ -22,8 +23,10 @@ def _forces(model: Model, Bz: Array) -> Array:
 
 
 def first_guess(model: Model, Bz: Array) -> Array:
-    """The origin, with each node that the blocks have added beyond its bound if that holds it."""
-    return model.start - jnp.where(between(0, Bz.size, model.size), 0, model.scale**2 * _forces(model, Bz))
+    """The origin, with each node beyond its bound if that holds it. An earlier path has ended just short of those."""
+    own, (lower, upper) = between(0, Bz.size, model.size), model.box()
+    moved = model.start - jnp.where(own, _NUDGE, 1) * model.scale**2 * _forces(model, Bz)
+    return jnp.where(own & (lower < moved) & (moved < upper), model.start, moved)
 
 
 def cold_start(
