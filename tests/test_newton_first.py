@@ -59,6 +59,21 @@ def test_a_good_warm_start_takes_one_or_two_factorisations_and_a_bad_one_still_s
 
 
 @pytest.mark.long
+def test_a_warm_start_from_the_end_of_a_path_knows_which_bounds_hold():
+    def solve(c, earlier=None):
+        terms = {"f": prox.Box(-1, 1), "h": lambda x: jnp.sum((x - c) ** 2) + 4 * jnp.sum(jnp.diff(x) ** 2)}
+        return fbhf.minimize(jnp.zeros_like(c), **terms, warm_start=earlier)
+
+    c, change = 4 * np.random.default_rng(0).standard_normal((2, 400))
+    cold, rows = solve(c), np.r_[np.eye(400), 2 * np.diff(np.eye(400), axis=0)]
+    for share, most in ((1e-4, 1), (0.3, 5)):
+        warm = solve(c + share * change, cold)
+        expected = scipy.optimize.lsq_linear(rows, np.pad(c + share * change, (0, 399)), (-1, 1), "bvls").x
+        assert warm.success and warm.factorizations <= most < cold.factorizations
+        assert_allclose(warm.x, expected, atol=1e-6)
+
+
+@pytest.mark.long
 def test_a_controller_that_rests_at_zero_keeps_its_metric_and_wakes_up():
     def solve(push, earlier=None):
         terms = {"g": prox.NonNegative(), "M": np.eye(2, dtype=np.float32), "h": lambda x: x @ x / 2 - push @ x}
