@@ -44,7 +44,7 @@ def eliminable(stacks: list[Stack], matrix: Matrix) -> list[Stack]:
 class Ties(NamedTuple):
     """The matrices Aᵢ of each member."""
 
-    dense: Array
+    dense: Array  # by row, neighbour and column, so that products from either side need no transpose
     weights: Array  # of each sparse neighbour's entries in the lower triangle, with those of their mirror images added
 
 
@@ -98,7 +98,8 @@ class Complement:
         for rows, columns, values in blocks:
             whole = embed(values, rows - stack.start, np.searchsorted(shared, columns), (k * n**2, many))
             matrices += jnp.moveaxis(whole.reshape(k, n, n, many), 3, 1)
-        return cls(neighbours, places[0], places[1], slots, nanoseconds), Ties(symmetric(matrices), weights)
+        found = Ties(symmetric(matrices).swapaxes(1, 2), weights)
+        return cls(neighbours, places[0], places[1], slots, nanoseconds), found
 
     def __call__(self, ties: Ties, left: Array, right: Array) -> Array:
         return jax.vmap(_complement)(ties, left, right, self.rows, self.columns, self.slots)
@@ -118,12 +119,14 @@ def _complement(ties: Ties, left: Array, right: Array, rows: Any, columns: Any, 
     if not ties.dense.size:
         assert sparse is not None
         return sparse
-    # Each product is transposed, which no symmetric matrix can tell.
-    images = jnp.einsum("jab,ac->jbc", jnp.einsum("jab,bc->jac", ties.dense, right), left)
-    dense = symmetric(jnp.einsum("iab,jab->ij", ties.dense, images))
+    images = jnp.einsum("da,ajc->djc", left, jnp.einsum("ajb,bc->ajc", ties.dense, right))
+    if images.shape[1] <= len(images):  # then row by row takes no more memory, and spares a transpose
+        dense = symmetric(jnp.einsum("aib,ajb->aij", ties.dense, images).sum(0))
+    else:
+        dense = symmetric(jnp.einsum("aib,ajb->ij", ties.dense, images))
     if sparse is None:
         return dense
-    mixed = collect((images[:, rows, columns] + images[:, columns, rows]).T / 2)
+    mixed = collect((images[rows, :, columns] + images[columns, :, rows]) / 2)
     return jnp.block([[dense, mixed.T], [mixed, sparse]])
 
 
