@@ -165,9 +165,11 @@ def test_a_falling_ray_is_no_proof_without_a_feasible_point(dtype, newton_size):
     def solve(A, b, c):
         terms = {"f": prox.NonNegative(), "g": prox.Box(upper=b), "M": A, "h": lambda x: c @ x}
         method = fbhf.Adaptive(newton_size=newton_size)
-        return fbhf.minimize(jnp.zeros(6, dtype), **terms, method=method, max_iterations=3000).status
+        return fbhf.minimize(jnp.zeros(6, dtype), **terms, method=method, max_iterations=3000)
 
-    status = jax.jit(jax.vmap(solve))(*(part.astype(dtype) for part in (A, b, c)))
+    solutions = jax.jit(jax.vmap(solve))(*(part.astype(dtype) for part in (A, b, c)))
+    status = solutions.status
+    assert solutions.factorizations.max() < 1000
     for found, true, false in ((status[::2], "UNBOUNDED", "INFEASIBLE"), (status[1::2], "INFEASIBLE", "UNBOUNDED")):
         assert np.mean(found == Status[true]) >= 0.8 and not np.isin(found, [Status[false], Status.SOLVED]).any()
 

@@ -131,7 +131,7 @@ def record(equations: Equations, path: Path, z: Array, slope: Map, found: Readin
         patience = jnp.int32(_LAST_STEPS[equations.model.large]) * (spent & (path.error <= _NEAR) & plain)
         best = best._replace(patience=jnp.where(live, patience, best.patience))
     return path._replace(
-        guesses=jnp.where(live & guessing & ~arrived, sound * _guesses_left(path, error), path.guesses),
+        guesses=jnp.where(live & guessing & ~arrived, sound * _guesses_left(path, error, better), path.guesses),
         careful=path.careful | (idle >= _STUCK) | (path.steps >= _CARELESS),
         centring=_needs_centring(equations, path, found, settled),
         best=best,
@@ -145,12 +145,13 @@ def record(equations: Equations, path: Path, z: Array, slope: Map, found: Readin
     )
 
 
-def _guesses_left(path: Path, error: Array) -> Array:
+def _guesses_left(path: Path, error: Array, better: Array) -> Array:
     """The active-set method seldom lowers the error in every step, so from a warm start each gain renews its credit.
 
-    Polishing has less to win, since the path is near its end.
+    Polishing has less to win, since the path is near its end. Only a point that is kept as `better` can gain, or the
+    credit would never run out.
     """
-    gains = jnp.where(path.rough, _GAIN, _GAIN_OF_A_POLISH) * error < path.error
+    gains = better & (jnp.where(path.rough, _GAIN, _GAIN_OF_A_POLISH) * error < path.error)
     left = jnp.maximum(path.guesses - 1, gains * jnp.where(path.rough, jnp.int32(GUESSES), 1))
     return jnp.where(path.rough & (error > _WILD * path.error), 0, left)
 
