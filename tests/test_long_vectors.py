@@ -16,7 +16,8 @@ from fbhf_jax import Status, linear, prox
 from fbhf_jax._driver import stretches
 from fbhf_jax._linalg import parts
 from fbhf_jax._linalg.vectors import InParts, Layout, noise_like, ratio, tally
-from fbhf_jax._problem import probes
+from fbhf_jax._problem.inclusion import Role
+from fbhf_jax._splitting.constants import estimate_slope
 from fbhf_jax._xla.planes import by_planes
 
 N = 12_000  # points in the plane, each with a constraint of its own
@@ -94,8 +95,8 @@ def test_the_power_method_approaches_the_norm_of_a_scaled_coupling_from_below(se
     J = np.block([[np.zeros((200, 200)), M.T], [-M, np.zeros((199, 199))]])
 
     def slope(J, count):
-        problem = SimpleNamespace(differentiable=True)
-        return probes.steepest_slope(problem, lambda z: J @ z, jnp.zeros(399), s, jnp.int32(count))
+        problem = SimpleNamespace(differentiable=True, B=lambda z, roles: J @ z)
+        return estimate_slope(problem, Role.B2, jnp.zeros(399), s, count)[0]
 
     exact = np.linalg.norm(s[:, None] * J * s, 2)
     assert 0.8 * exact < slope(J, 8) < slope(J, 500) <= exact * (1 + 1e-12)

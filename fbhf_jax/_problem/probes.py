@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from fbhf_jax._linalg.parts import Parts, Vector, computed_once, isfinite, spread, sqrt, where, zeros_like
-from fbhf_jax._linalg.vectors import array_module, epsilon, largest, noise, noise_like, norm, ratio
+from fbhf_jax._linalg.vectors import array_module, epsilon, largest, noise, noise_like, ratio
 from fbhf_jax._problem.inclusion import Inclusion, Role
 from fbhf_jax._xla import jaxprs
 from fbhf_jax._xla.jaxprs import primitives
@@ -117,18 +117,6 @@ def estimate_norms(
 
     blank = [spread(0, z) for _ in jax.eval_shape(images, z)]
     return [_finite_root(squares) for squares in jax.lax.fori_loop(jnp.int32(0), jnp.int32(4 + sums), add, blank)]
-
-
-def steepest_slope(problem: Inclusion, operator: Map, z: Vector, s: Vector, count: Array) -> Array:
-    """A lower bound on ‖SJS‖, for the operator's Jacobian J, from `count` steps of the power method. 0 if none."""
-
-    def step(k: Array, last: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        direction = where(k == 0, noise_like(z), last[0] / last[1])
-        image = spread(s * products(problem, operator, z, computed_once(s * direction))[0], z)
-        return image, norm(image)
-
-    slope = jax.lax.fori_loop(jnp.int32(0), count, step, (z, jnp.zeros((), z.dtype)))[1]
-    return jnp.where(jnp.isfinite(slope), slope, 0)
 
 
 def row_norms(images: Array) -> Array:

@@ -12,8 +12,11 @@ from fbhf_jax._problem.inclusion import Inclusion, Role
 _POWER_ITERATIONS = 200
 
 
-def estimate_slope(problem: Inclusion, role: Role, z: Vector) -> tuple[Array, Array]:
-    """The largest ‖Jd‖/‖d‖ in a power iteration on the role's Jacobian J at z, and the number of products.
+def estimate_slope(
+    problem: Inclusion, role: Role, z: Vector, scale: Vector = 1.0, most: int = _POWER_ITERATIONS
+) -> tuple[Array, Array]:
+    """The largest ‖Jd‖/‖d‖ in a power iteration, and the number of products. J is the role's Jacobian at z, with its
+    rows and columns multiplied by `scale`.
 
     This tends to ‖J‖ for a symmetric or skew J, which covers gradients and saddle terms. Unlike `linear.norm` it
     needs no adjoint, which a term without derivatives lacks.
@@ -21,7 +24,7 @@ def estimate_slope(problem: Inclusion, role: Role, z: Vector) -> tuple[Array, Ar
 
     def multiply(carry: tuple) -> tuple:
         k, d, estimate, _ = carry
-        image = probes.products(problem, lambda z: problem.B(z, [role]), z, d)[0]
+        image = scale * probes.products(problem, lambda z: problem.B(z, [role]), z, scale * d)[0]
         size = norm(image)
         return (
             k + 1,
@@ -32,7 +35,7 @@ def estimate_slope(problem: Inclusion, role: Role, z: Vector) -> tuple[Array, Ar
 
     zero, d = jnp.zeros((), z.dtype), noise_like(z)
     k, _, estimate, _ = jax.lax.while_loop(
-        lambda carry: (carry[0] < _POWER_ITERATIONS) & (carry[2] > (1 + 1e-4) * carry[3]),
+        lambda carry: (carry[0] < most) & (carry[2] > (1 + 1e-4) * carry[3]),
         multiply,
         (jnp.int32(0), d / norm(d), zero, zero - 1),
     )

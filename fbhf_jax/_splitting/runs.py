@@ -12,13 +12,13 @@ from jax import Array
 
 from fbhf_jax._linalg.parts import Vector
 from fbhf_jax._linalg.workload import workload
-from fbhf_jax._problem import probes
 from fbhf_jax._problem.inclusion import Inclusion, Role
+from fbhf_jax._splitting.constants import estimate_slope
 from fbhf_jax._splitting.line_search import Search
 from fbhf_jax._splitting.step import take_step
 from fbhf_jax._splitting.step_size import Slopes
 from fbhf_jax._struct import PyTree, Struct
-from fbhf_jax._xla.control import select
+from fbhf_jax._xla.control import select, when
 
 _LENGTHS = (0, 10), (60, 20), (1000, 50)  # from which step on a run has how many, with the one that is judged
 _FIRST_BACK_OFF = 10  # single steps
@@ -53,8 +53,8 @@ class BackOff(Struct):
         slopes = Slopes(_FADING * old.curvature, _FADING_OF_B2 * old.L, _FADING * old.k)
         if not problem.has(Role.B2):
             return self._replace(slopes=slopes), jnp.int32(0)
-        count = jnp.int32(_POWER_STEPS) * (cycles == 4 ** np.arange(15, dtype=np.int32)).any()
-        L = probes.steepest_slope(problem, lambda z: problem.B(z, [Role.B2]), z, scale, count)
+        due = (cycles == 4 ** np.arange(15, dtype=np.int32)).any()
+        L, count = when(due, lambda: estimate_slope(problem, Role.B2, z, scale, _POWER_STEPS), (slopes.L, jnp.int32(0)))
         return self._replace(slopes=slopes._replace(L=jnp.where(L > 0, L, slopes.L))), count
 
     @property
