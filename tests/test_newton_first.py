@@ -105,6 +105,7 @@ def test_a_narrow_miss_in_float32_is_found_as_fast_as_a_solution():
     solutions = jax.jit(jax.vmap(nearest))(*(array.astype(np.float32) for array in (G, b, wish)))
     assert_array_equal(solutions.status, [Status.INFEASIBLE, Status.SOLVED] * 100)
     assert solutions.factorizations.max() < 30 and solutions.iterations.max() < 10
+    assert np.mean(solutions.iterations > 1) < 0.02
 
 
 @pytest.mark.long

@@ -37,3 +37,10 @@ def test_programs_without_an_interior_point_get_no_false_claim():
     """The multipliers run off, and the objective is measured in small units."""
     trials = [trial(seed, Shape("none", 6, "psd", kind="pinched"), True) for seed in (29, 52, 56, 66)]
     assert not any(map(is_false, trials)) and any(map(is_right, trials))
+
+
+@pytest.mark.parametrize("seed", [2600348, 2600510])
+@pytest.mark.long
+def test_a_drift_along_a_flat_direction_does_not_hide_what_a_violation_buys(seed):
+    found = trial(seed, Shape("none", 4, kind="pinched"), True)
+    assert found.status != Status.SOLVED or found.error < 10

@@ -80,3 +80,32 @@ def test_linear_costs_that_are_small_or_mere_rounding(dtype):
         solution = solve(np.array([np.cos(angle), np.sin(angle)]), np.ones(2, dtype))
         assert solution.success and solution.objective == pytest.approx(-3, abs=1e-3)
     assert solve(np.array([1, 100 * np.finfo(dtype).eps], dtype), np.array([1, -3], dtype)).success
+
+
+@pytest.mark.parametrize(
+    ("dtype", "loss"),
+    [
+        (np.float64, prox.L1()),
+        (np.float32, prox.MaxEntry()),
+        pytest.param(np.float64, prox.L2(), marks=pytest.mark.long),
+        pytest.param(np.float32, prox.LInf(), marks=pytest.mark.long),
+    ],
+    ids=["L1", "MaxEntry", "L2", "LInf"],
+)
+def test_an_exact_fit_is_solved_although_no_force_is_left_there(dtype, loss):
+    """With both signs of each row, the pulls of the first multipliers cancel too."""
+    solve = jax.jit(lambda A, p: fbhf.minimize(p[::-1], g=loss.shift(A @ p), M=A))
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        A, p = (np.eye(8) + rng.standard_normal((8, 8)) / 4).astype(dtype), rng.standard_normal(8).astype(dtype)
+        solution = solve(np.vstack([A, -A]), p)
+        assert solution.success and solution.iterations < 100
+        assert_allclose(solution.x, p, atol=10 * np.finfo(dtype).eps ** 0.5)
+
+
+def test_an_entry_at_zero_in_huge_units_excuses_no_violation():
+    """x₀ + 10⁶x₁ ≤ 0.99 cannot hold beside x₀ ≥ 1 and x₁ ≥ 0, whatever a move of x₁ by 0.01 would do."""
+    units = np.float32([1, 1e6])
+    terms = {"f": prox.Box(np.float32([1, 0])), "h": lambda x: units @ x}
+    solve = jax.jit(lambda s: fbhf.minimize(units * 0, **terms, e=lambda x: s * (units @ x - 0.99)))
+    assert [status(solve(np.float32(s))) for s in (1, 1e-3)] == [Status.INFEASIBLE] * 2

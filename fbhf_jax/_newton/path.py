@@ -121,9 +121,11 @@ def record(equations: Equations, path: Path, z: Array, slope: Map, found: Readin
     best = select(better & proposes, _proposal(equations, path, z, slope, found), path.best)
     # A matrix that is not definite, or a term that is not finite, is for the steps to look into, from where they were.
     broken = live & ~sound & ~guessing & (path.error > _NEAR)
+    # The multipliers' last move is rid of the part of them that balances the objective.
+    far = z[: best.z.size] - jnp.where(ran_off & plain & ~equations.problem.is_primal, best.far, 0)
     best = best._replace(
         z=jnp.where(broken, equations.origin.x, best.z),
-        far=jnp.where(live & sound, z[: best.z.size], best.far),
+        far=jnp.where(live & sound, far, best.far),
         evaluations=best.evaluations + live * equations.problem.cost(),
         resumable=jnp.where(live, ~spent | (springs > 0), best.resumable),
     )

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fbhf_jax._linalg.vectors import ratio
+from fbhf_jax._linalg.vectors import epsilon, ratio
 from fbhf_jax._splitting.restarts import Cycle
 
 _FIRST_COUPLING, _LEAST_COUPLING = 0.7, 0.4  # of the curvature, at the start and later
 _MOST_DRIFT, _MOST_RISE = 1.5, 2  # in one restart, in logarithms: by the moves, and towards the least coupling
 _CREDIBLE = 20  # the logarithm of a ratio of forces, beyond which one of them is only rounding
+_ROUNDING_UNITS = 100  # of the multipliers' pulls, within which they count as cancelling
 _FADING = 300  # cycles, after which the changes fade, so that their sum is finite
 
 
@@ -21,7 +22,7 @@ class Side(NamedTuple):
     rows: Array  # of B′ that are not 0
     logs: Array  # of their norms
     squares: Array  # of those logarithms
-    move: Array  # the square of the last cycle's move
+    move: Array  # the square of the last cycle's move, or before the first that of z itself
     force: Array  # that of Bz
     curvature: Array  # that of the primal columns of B′
 
@@ -48,7 +49,9 @@ def shift(primal: Side, dual: Side, size: int, cycle: Cycle, deflated: Array, he
     # Dual steps cost the primal step nothing until the coupling is as strong as the curvature. The mean
     # level caps the curvature, since a few steep rows of a pooled block would let the multipliers race ahead.
     free = jnp.where((dual.rows > 0) & ~deflated, jnp.minimum(curvature, primal.level) - dual.level, -jnp.inf)
-    first = jnp.maximum(free + math.log(_FIRST_COUPLING), jnp.where(jnp.abs(forces) < _CREDIBLE, forces, -jnp.inf))
+    rounding = (_ROUNDING_UNITS * epsilon(cycles) * jnp.exp(primal.level)) ** 2 * dual.move
+    credible = (jnp.abs(forces) < _CREDIBLE) & (primal.force > rounding)
+    first = jnp.maximum(free + math.log(_FIRST_COUPLING), jnp.where(credible, forces, -jnp.inf))
     drift = jnp.clip(cycle.pace.drift * jnp.where(jnp.isnan(moves), 0, moves), -_MOST_DRIFT, _MOST_DRIFT)
     drift = jnp.fmin(drift, jnp.maximum(jnp.log(headroom), -_MOST_DRIFT / 2))
     later = jnp.maximum(drift, jnp.minimum(free + math.log(_LEAST_COUPLING), _MOST_RISE)) / (

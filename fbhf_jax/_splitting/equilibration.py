@@ -64,9 +64,10 @@ def equilibrate(
     Before the first cycle, passes are made while they level the rows. Later there is one pass, damped more each time.
     A `lean` pass refines no deflation. If it finds one to be `overdue`, its results are void.
     """
-    cycles, moved = cycle.number, copysign(problem.distance(z, cycle.z), z - cycle.z)
-    # Before the first cycle, `moved` is only rounding. Later, plain passes pull the scale back: without them the steps
-    # of entries at rest would shrink until rounding hid their residual.
+    cycles = cycle.number
+    moved = where(cycles == 0, z, copysign(problem.distance(z, cycle.z), z - cycle.z))
+    # Plain passes pull the scale back: without them the steps of entries at rest would shrink until rounding hid their
+    # residual.
     emphasised = (cycles > 0) & ((cycles <= _EMPHATIC_CYCLES) | (cycles % _EMPHATIC_PERIOD == 0))
     emphasis = _emphasis(problem, emphasised * moved / scale)
 

@@ -80,7 +80,7 @@ def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array,
     if problem.e is None:
         # All tangents are then the same, and the one nearby has the least rounding error.
         z = where(primal, point.z, z)
-    reach = primal * (abs(z) + length)
+    reach = primal * abs(z) + length * point.shares
     near = primal * (abs(point.z) + length)
     rows = ~primal * (sizes.relative + sizes.absolute + point.terms)
     top, top_effect = tally(maxima=[~primal * abs(z), abs(z) * rows])
@@ -92,7 +92,8 @@ def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array,
     support = problem.project_images(large * growth)
     weights = growth - support / large
     # An entry that is a constraint by itself can be left out. If it excludes 0, the projection gives it a weight.
-    idle = (growth == 0) & (problem.pool(xi := noise_like(z)) == xi)
+    alone = problem.pool(xi := noise_like(z)) == xi
+    idle = (growth == 0) & alone
     weights = where((abs(weights) > 8 * eps * abs(growth)) & ~idle, weights, 0)
 
     centre, lengths = where(primal, z, weights), reach + abs(weights)
@@ -103,6 +104,8 @@ def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array,
     slope = primal * combined
     # In the same way, dom f absorbs the part of the slope that is normal to it, far along the descent direction.
     stride = (point.extent + length) / (eps**_FAR * maximum(largest(slope), jnp.finfo(z.dtype).tiny ** 0.5))
+    # An entry by itself meets any bound within the radius, however small its slope.
+    stride = where(alone & (abs(slope) > 0), maximum(stride, _RADIUS * near / abs(slope)), stride)
     low = problem.project(z - stride * slope)
     lowest = problem.project(low - stride * slope)
     left = primal * (low - lowest) / stride

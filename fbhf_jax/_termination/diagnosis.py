@@ -39,6 +39,7 @@ class Diagnosis(Struct):
     r: Vector  # the primal part of a + Bz
     terms: Vector  # the magnitudes that cancel in each entry of r
     extent: Array  # the largest primal entry of z
+    shares: Vector  # of the units, as in `Point`
     objective: Array | None
     violation: Array
     sizes: Sizes
@@ -50,7 +51,7 @@ class Diagnosis(Struct):
     def blank(cls, problem: Inclusion, z: Vector, values: Values, objective: Array | None) -> "Diagnosis":
         zero, none, count = jnp.zeros((), z.dtype), spread(0, z), jnp.int32(0)
         primal = problem.primal_part(0, z)
-        findings = primal, none, zero, objective, zero + jnp.inf
+        findings = primal, none, zero, primal, objective, zero + jnp.inf
         return cls(count, z, values, *findings, Sizes(none, none, primal, zero), count + RESOLVENT, primal, zero)
 
 
@@ -58,7 +59,8 @@ def diagnose(problem: Inclusion, point: Point, earlier: Diagnosis, far: Vector, 
     """`far` is the point itself, or a leap from it."""
     z = point.z
     r, move = (problem.primal_part(vector, z) for vector in (point.a + total(point.values, z), far - earlier.z))
-    findings = r, spread(point.terms, z), point.extent, point.objective, point.violation
+    shares = problem.primal_part(point.shares, z)
+    findings = r, spread(point.terms, z), point.extent, shares, point.objective, point.violation
     return Diagnosis(k, z, point.values, *findings, *examine(problem, point, earlier), move, largest(move))
 
 
@@ -74,7 +76,7 @@ def _force_nearby(problem: Inclusion, point: Point) -> Vector:
     """
     z, xi = point.z, noise_like(point.z)
     length = minimum(1, maximum(point.peaks.extent, epsilon(z) ** 2))
-    move = problem.is_primal * (abs(z) + length) * (sign(xi) + xi) / 4
+    move = (problem.is_primal * abs(z) + length * point.shares) * (sign(xi) + xi) / 4
 
     def measure(side: Array, forces: tuple[Array, Array]) -> tuple[Array, Array]:
         return forces[1], spread(problem.force(problem.confine(z + where(side == 0, move, -move))), z)
@@ -90,7 +92,7 @@ def examine(problem: Inclusion, point: Point, earlier: Point | Diagnosis) -> tup
     The probes are the same each time, so that the residual depends on the point alone. Monotonicity is tested between
     the two points, and along a direction into X, which exposes a maximum that the iteration would rest on.
     """
-    z, eps, length = point.z, epsilon(point.z), problem.is_primal * probe_length(point.extent)
+    z, eps, length = point.z, epsilon(point.z), point.shares * probe_length(point.extent)
     inward = problem.confine(z + eps**_INWARD * (problem.is_primal * abs(z) + length) * noise_like(z)) - z
 
     def stretched(xi: Vector) -> list[Vector]:

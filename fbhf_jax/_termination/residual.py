@@ -15,7 +15,9 @@ from fbhf_jax._struct import Struct
 
 _KAPPA = 0.25  # κ is this power of the rounding unit: the least share of a size that still counts
 _SMALL = 0.01  # the share of its block that an entry counts as having at 0
+_UNEVEN = 10  # the factor by which the metric may misjudge the units of an entry
 _LEEWAY = 10  # the factor by which multipliers may usually magnify the objective's force
+_CANCELLED = 0.03  # the least share of its work that an objective counts as having, beside what a violation buys
 _STRICT = 1 / 16  # of the allowance for rounding, until a solve has done its best
 _MOST_BALANCE = 100
 
@@ -31,6 +33,7 @@ class Point(Struct):
     terms: Vector  # the magnitudes that cancel in each entry of a + Bz
     block: Vector  # for each entry, half the largest of those in its block
     extent: Array  # the largest primal entry of z
+    shares: Vector  # for each primal entry, the share of any common length that suits its units
     peaks: Peaks
     objective: Array | None
     violation: Array
@@ -43,6 +46,15 @@ def probe_length(extent: Array) -> Array:
     return jnp.clip(_SMALL * extent, epsilon(extent) ** _KAPPA, 1)
 
 
+def _shares(problem: Inclusion, steps: Vector, extent: Array, scaled_extent: Array) -> Vector:
+    """A length that is small beside the largest entry can be huge for one in other units, and would excuse any error.
+
+    The metric knows the units. `scaled_extent` is the largest entry of x over the root of its step.
+    """
+    shares = sqrt(steps) * (_UNEVEN * scaled_extent / jnp.minimum(extent, 1 / _SMALL))
+    return where(problem.is_primal, where(shares < 1, shares, 1), 0)
+
+
 def _length(point: Point) -> Array:
     """The size of an entry of x that is 0."""
     eps = epsilon(point.z)
@@ -52,14 +64,14 @@ def _length(point: Point) -> Array:
 def _reach(problem: Inclusion, point: Point) -> Vector:
     """The move of each entry of x over which the objective's work is measured. Near 0, rounding may dwarf it."""
     length = where(point.peaks.eased > 0, probe_length(point.extent), _length(point))
-    return problem.is_primal * (abs(point.z) + length)
+    return problem.is_primal * abs(point.z) + length * point.shares
 
 
 class Sizes(Struct):
     """What the entries of a residual are compared with. The first two say how far each entry of Bz moves."""
 
     relative: Vector  # when each entry of z moves by its own magnitude
-    absolute: Vector  # when each primal entry moves by `probe_length`
+    absolute: Vector  # when each primal entry moves by its share of `probe_length`
     floor: Vector  # the most that a primal entry is granted if its terms vanish
     work: Array  # how far the objective moves when x moves by its own magnitude. 0 if there is none
 
@@ -130,13 +142,14 @@ def certify(problem: Inclusion, step: Remnant, peaks: Peaks) -> tuple[Point, Bas
     a, rounding = problem.sharpen(x, values, a, rounding, long)
     terms = abs(a) + total(map(abs, values), x)
     masks = [problem.layout.between(start, stop) for start, stop in problem.blocks]
-    maxima = [abs(excess), ~isfinite(terms + x), abs(x) * masks[0], *(terms / 2 * mask for mask in masks)]
-    violation, broken, extent, *tops = tally(maxima=maxima)
+    extents = abs(x) * masks[0], abs(x) * masks[0] / sqrt(steps)
+    maxima = [abs(excess), ~isfinite(terms + x), *extents, *(terms / 2 * mask for mask in masks)]
+    violation, broken, extent, scaled, *tops = tally(maxima=maxima)
     block = total((top * mask for top, mask in zip(tops, masks, strict=True)), x)
     met = Peaks(tops[0], extent, peaks.eased)
     peaks = jax.tree.map(lambda old, new: jnp.where(broken > 0, old, jnp.maximum(old, new)), peaks, met)
-    point = Point(x, values, a, rounding, steps, terms, block, extent, peaks, objective, violation, gap, broken == 0)
-    return point, basis, evaluations
+    sizes = terms, block, extent, _shares(problem, steps, extent, scaled), peaks
+    return Point(x, values, a, rounding, steps, *sizes, objective, violation, gap, broken == 0), basis, evaluations
 
 
 def _references(problem: Inclusion, point: Point, sizes: Sizes, allowance: Array) -> tuple[Array, Array, Array]:
@@ -153,7 +166,9 @@ def _references(problem: Inclusion, point: Point, sizes: Sizes, allowance: Array
     absolute = sizes.absolute * where((peaks.eased > 0) & ~of_M, 1, length / probe_length(point.extent))
     # All of a primal entry's terms may vanish at the solution. With no objective at all, any scale will do.
     no_objective = False if point.objective is None else point.objective == 0
-    floor = minimum(1, _SMALL * point.block) + kappa * where(no_objective, 1, minimum(1, peaks.terms))
+    # A solve that leaps to the solution has met none of them, but the objective's force nearby shows their size.
+    met = maximum(peaks.terms, where(isfinite(sizes.floor), sizes.floor / _SMALL, 0))
+    floor = minimum(1, _SMALL * point.block) + kappa * where(no_objective, 1, minimum(1, met))
     own = point.terms + sizes.relative + absolute + where(problem.is_primal, minimum(floor, sizes.floor), 0)
     # A row of M that is all zeros has no units of its own.
     own = where(of_M & (sizes.absolute == 0), maximum(own, 1), own)
@@ -165,7 +180,7 @@ def residual(problem: Inclusion, point: Point, sizes: Sizes, steps: Vector) -> R
     z, terms, eps, primal = point.z, point.terms, epsilon(point.z), problem.is_primal
     kappa, allowance = eps**_KAPPA, where(point.peaks.eased > 0, 1, _STRICT).astype(z.dtype)
     reference, own, length = _references(problem, point, sizes, allowance)
-    r, reach = point.a + total(point.values, z), abs(z) + primal * length
+    r, reach = point.a + total(point.values, z), abs(z) + length * point.shares
     errors, rounding = ratio(abs(r) + point.rounding, reference), eps * (terms + sizes.relative)
 
     # Small errors in many entries, or beside large values of z, can add up to a large error in the objective.
@@ -192,7 +207,9 @@ def residual(problem: Inclusion, point: Point, sizes: Sizes, steps: Vector) -> R
     scale = jnp.minimum(jnp.where(sizes.work > 0, jnp.minimum(natural, sizes.work), natural), jnp.fmax(1, value))
     # Rounding excuses only a small share of the objective, unless that is 0 as far as one can tell.
     excused = jnp.minimum(2 * allowance * unresolved, jnp.where(value <= kappa**2 * unresolved, jnp.inf, kappa * scale))
-    gap_error = ratio(jnp.maximum(gap - excused, 0), scale)
+    # x may have drifted far along a direction in which the objective is flat, which adds to the work and not to it.
+    least = jnp.where(sizes.work > 0, jnp.fmin(scale, jnp.fmax(value, _CANCELLED * sizes.work)), scale)
+    gap_error = jnp.maximum(*(ratio(jnp.maximum(a - excused, 0), b) for a, b in ((gap, scale), (slackness, least))))
     noise = jnp.maximum(jnp.maximum(noise, eps), jnp.where(gap_error > worst, ratio(unresolved, scale), 0))
 
     worst = jnp.maximum(jnp.maximum(worst, gap_error), eps)
