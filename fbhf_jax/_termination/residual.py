@@ -19,6 +19,7 @@ _UNEVEN = 10  # the factor by which the metric may misjudge the units of an entr
 _LEEWAY = 10  # the factor by which multipliers may usually magnify the objective's force
 _CANCELLED = 0.03  # the least share of its work that an objective counts as having, beside what a violation buys
 _STRICT = 1 / 16  # of the allowance for rounding, until a solve has done its best
+_ROUNDING_UNITS = 16  # of the work, below which an objective counts as 0
 _MOST_BALANCE = 100
 
 
@@ -167,8 +168,8 @@ def _references(problem: Inclusion, point: Point, sizes: Sizes, allowance: Array
     # All of a primal entry's terms may vanish at the solution. With no objective at all, any scale will do.
     no_objective = False if point.objective is None else point.objective == 0
     # A solve that leaps to the solution has met none of them, but the objective's force nearby shows their size.
-    met = maximum(peaks.terms, where(isfinite(sizes.floor), sizes.floor / _SMALL, 0))
-    floor = minimum(1, _SMALL * point.block) + kappa * where(no_objective, 1, minimum(1, met))
+    force = where(isfinite(sizes.floor), sizes.floor / _SMALL, 0)
+    floor = minimum(1, _SMALL * point.block) + kappa * maximum(force, where(no_objective, 1, minimum(1, peaks.terms)))
     own = point.terms + sizes.relative + absolute + where(problem.is_primal, minimum(floor, sizes.floor), 0)
     # A row of M that is all zeros has no units of its own.
     own = where(of_M & (sizes.absolute == 0), maximum(own, 1), own)
@@ -205,6 +206,8 @@ def residual(problem: Inclusion, point: Point, sizes: Sizes, steps: Vector) -> R
     gap = jnp.abs(signed) + jnp.sqrt(squares) + slackness + point.gap
     value = work if point.objective is None else jnp.abs(point.objective)
     scale = jnp.minimum(jnp.where(sizes.work > 0, jnp.minimum(natural, sizes.work), natural), jnp.fmax(1, value))
+    # The objective of an exact fit is only the rounding of x, however large the data make that.
+    scale = jnp.where(value < _ROUNDING_UNITS * eps * sizes.work, sizes.work, scale)
     # Rounding excuses only a small share of the objective, unless that is 0 as far as one can tell.
     excused = jnp.minimum(2 * allowance * unresolved, jnp.where(value <= kappa**2 * unresolved, jnp.inf, kappa * scale))
     # x may have drifted far along a direction in which the objective is flat, which adds to the work and not to it.
