@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from fbhf_jax._linalg.graph import Graph
 from fbhf_jax._linalg.parts import Vector, minimum, spread, where, zeros_like
 from fbhf_jax._linalg.vectors import InParts, Layout, first_entry, mean_entry, total
 from fbhf_jax._problem.inclusion import Composite, Inclusion, Role, Term, Values, sharpened, slope_of
@@ -26,9 +27,20 @@ from fbhf_jax._xla.contractions import pulled_back
 from fbhf_jax._xla.planes import by_planes, has_planes
 from fbhf_jax._xla.precision import with_fast_products
 from fbhf_jax.linear._bind import Bound
-from fbhf_jax.prox import Function, NonNegative, PSDCone, Zero
+from fbhf_jax.prox import (
+    Function,
+    KullbackLeibler,
+    LogBarrier,
+    NegativeEntropy,
+    NegativeLogDet,
+    NonNegative,
+    PSDCone,
+    Zero,
+)
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_STEEP = KullbackLeibler, LogBarrier, NegativeEntropy, NegativeLogDet  # at the edge of their domain
 
 
 def _dot(a: PyTree, b: PyTree) -> Array:
@@ -45,9 +57,13 @@ def _is_cone(node: Any) -> bool:
     return isinstance(node, PSDCone)
 
 
+def _holds(blocks: Any, kinds: tuple[type, ...]) -> bool:
+    return any(isinstance(leaf, kinds) for leaf in jax.tree.leaves(blocks, lambda node: isinstance(node, kinds)))
+
+
 def is_semidefinite(blocks: Any) -> bool:
     """Whether there is a semidefinite cone in these blocks."""
-    return any(map(_is_cone, jax.tree.leaves(blocks, _is_cone)))
+    return _holds(blocks, (PSDCone,))
 
 
 def _planar(method: F) -> F:
@@ -110,6 +126,16 @@ class Saddle(Inclusion):
     @property
     def composite(self) -> Composite:
         return Composite(self.f, self.g, self.M, self.h, self.F, self.e)
+
+    @property
+    def lacks_curvature(self) -> bool:
+        """Whether there is a term of g, and the costs are linear or penalties. Semidefinite cones are left out."""
+        if not self.M or self.F is not None or _holds((self.f, self.g), (PSDCone, *_STEEP)):
+            return False
+        if self.h is None:
+            return True
+        graph = Graph.of(jax.grad(self.h.reverse), self.layout.like[0])
+        return graph.depending_on(graph.inputs, lambda operation: False).isdisjoint(graph.outputs)
 
     def in_parts(self) -> Self:
         """A multiplier is split along a short last axis that M has added."""

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fbhf_jax._linalg.vectors import epsilon, ratio
+from fbhf_jax._linalg.parts import Vector, isfinite, maximum, spread, where
+from fbhf_jax._linalg.vectors import epsilon, ratio, tally
+from fbhf_jax._problem.saddle import Saddle
 from fbhf_jax._splitting.restarts import Cycle
 
 _FIRST_COUPLING, _LEAST_COUPLING = 0.7, 0.4  # of the curvature, at the start and later
@@ -58,3 +60,29 @@ def shift(primal: Side, dual: Side, size: int, cycle: Cycle, deflated: Array, he
         1 + (cycles / _FADING) ** 2
     )
     return jnp.where(cycles == 0, jnp.where(jnp.isfinite(first), first, 0), later)
+
+
+def shift_from_data(problem: Saddle, z: Vector, Bz: Vector, scale: Vector, coupling: Array) -> Array:
+    """The first shift for a problem without curvature: PDLP's ‖c‖/‖b‖, where the blocks hold b and part of c.
+
+    The variable has to move at least as far as the constraints are violated, or else to the nearest bound. It is not
+    expected to move further than the bounds reach. The shift is the least that balances some move in that range.
+    """
+    primal, eps, huge = problem.is_primal, epsilon(z), float(jnp.finfo(z.dtype).max) ** 0.4
+
+    def room(sign: int) -> Vector:
+        far = spread(sign * huge, z)
+        bounds = abs(where(primal, problem.project(far) - z, problem.project_images(far) + Bz))
+        return where(bounds < eps * huge, bounds, 0) * where(primal, coupling / scale, scale)
+
+    # A step must be short to miss the bounds of the multipliers, and long enough to show beside their rounding.
+    steps = scale**2 * where(problem.pool(spread(abs(z), z)) == 0, eps**2, eps**0.5)
+    violation = ~primal * scale * (problem.resolvent(z - steps * Bz, steps) - z) / steps
+    force = abs(problem.force(z + primal * eps**2 * scale))  # at 0, a norm has no slope
+    force = primal * scale * maximum(where(isfinite(force), force, 0), abs(Bz))
+    rooms = room(1), room(-1)
+    nearness = maximum(*(where(side > 0, side**-2, 0) for side in rooms))
+    pull, least, most, nearest = tally([force**2, violation**2, rooms[0] ** 2 + rooms[1] ** 2], [nearness])
+    least = jnp.where(least > 0, least, ratio(most > 0, nearest))
+    found = jnp.log(pull / jnp.clip(pull, least, jnp.maximum(least, most))) / 2
+    return jnp.where(jnp.abs(found) < _CREDIBLE, found, 0)

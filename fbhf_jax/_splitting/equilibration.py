@@ -10,11 +10,13 @@ from fbhf_jax._linalg.parts import Vector, clip, copysign, exp, hypot, isfinite,
 from fbhf_jax._linalg.vectors import epsilon, largest, ratio, tally
 from fbhf_jax._problem import probes
 from fbhf_jax._problem.inclusion import Inclusion
+from fbhf_jax._problem.saddle import Saddle
 from fbhf_jax._splitting import dual_weight
 from fbhf_jax._splitting.deflation import Deflation, refine, suspected
 from fbhf_jax._splitting.dual_weight import Side
 from fbhf_jax._splitting.metric import Metric, Stiffness
 from fbhf_jax._splitting.restarts import Cycle
+from fbhf_jax._xla.control import when
 
 _COLD_PASSES = 10  # at most, before the first cycle
 _PROGRESS = 0.85  # the factor by which a cold pass must narrow the spread of the rows for another to follow
@@ -70,6 +72,7 @@ def equilibrate(
     # residual.
     emphasised = (cycles > 0) & ((cycles <= _EMPHATIC_CYCLES) | (cycles % _EMPHATIC_PERIOD == 0))
     emphasis = _emphasis(problem, emphasised * moved / scale)
+    limit = epsilon(scale) ** -2 if scale.dtype == jnp.float64 else _FLOAT32_RANGE
 
     def one_pass(carry: tuple[Scaling, Array, Array]) -> tuple[Scaling, Array, Array]:
         (scale, deflation, gain, _, passes, _), earlier, _ = carry
@@ -82,7 +85,6 @@ def equilibrate(
         # A row may seem short by a chance cancellation, so a cold pass lengthens none unless another will check it.
         unchecked = (cycles == 0) & ~(more & (passes + 1 < _COLD_PASSES))
         factor = exp(problem.pool(where(unchecked, minimum(change, 0), change)))
-        limit = epsilon(scale) ** -2 if scale.dtype == jnp.float64 else _FLOAT32_RANGE
         scale = clip(scale * factor * where(problem.is_primal, 1, jnp.exp(shift)), 1 / limit, limit)
         top = largest(norms * factor)
         if deflation is not None and lean:
@@ -97,6 +99,10 @@ def equilibrate(
     zero = jnp.zeros((), scale.dtype)
     start = Scaling(scale, deflation, zero + 1, zero, jnp.int32(0), zero), zero, jnp.bool_(True)
     end = jax.lax.while_loop(lambda carry: carry[2] & (carry[0].passes < _COLD_PASSES), one_pass, start)[0]
+    if isinstance(problem, Saddle) and problem.lacks_curvature:
+        shift = when(cycles == 0, lambda: dual_weight.shift_from_data(problem, z, Bz, end.scale, end.top), zero)
+        scale = clip(end.scale * where(problem.is_primal, 1, jnp.exp(shift)), 1 / limit, limit)
+        end = end._replace(scale=scale, top=end.top * jnp.exp(shift))
     refinements = end.deflation.passes - deflation.passes if deflation and end.deflation else 0
     return end._replace(passes=end.passes + refinements)
 
