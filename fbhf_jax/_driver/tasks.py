@@ -177,7 +177,8 @@ def _origin(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry) ->
     last, k, search = progress.last, progress.iterations, method._search(setup.exact(problem), progress.state)
     gamma, steps = select(last.gamma > 0, (last.gamma, last.steps), (search.first, search.first * search.metric.D))
     z, Bz, w, x, steps = setup.flatten(problem, progress.anchor.z, last.Bz, last.w, last.x, steps)
-    state = report.residual, setup.warm & (k == 0), carry.resumable
+    worth = jnp.maximum(1, jnp.abs(jnp.full_like(gamma, jnp.inf) if report.objective is None else report.objective))
+    state = report.residual, worth, setup.warm & (k == 0), carry.resumable
     return Origin(z, Bz, w, x, gamma, steps, k, options.tol, options.max_iterations, *state)
 
 

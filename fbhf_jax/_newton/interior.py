@@ -20,7 +20,7 @@ from jax import Array
 from fbhf_jax._linalg.vectors import epsilon, largest
 from fbhf_jax._newton.equations import HUGE, Equations
 from fbhf_jax._newton.iteration import iterate
-from fbhf_jax._newton.path import FAR, GUESSES, Path
+from fbhf_jax._newton.path import FAR, GUESSES, RESERVE, Path
 from fbhf_jax._newton.proposer import Equation, Origin, Proposal, Proposer
 from fbhf_jax._newton.start import cold_start, first_guess
 from fbhf_jax._newton.system import System, model_of
@@ -29,7 +29,7 @@ from fbhf_jax._problem.inclusion import Inclusion
 from fbhf_jax._xla.control import in_any_member, select, when
 
 USUAL_STEPS = 20
-_AIM, _LOWER = 0.01, (1e-3, 0.2)  # of `tol`; and the range of the factor by which a refusal lowers the aim
+_LOWER = 1e-3, 0.2  # the range of the factor by which a refusal lowers the aim
 # The growth before a point that has run off is shown again, as a power of one over the rounding unit.
 _FURTHER = 0.2
 _EXACT = 0.7  # the aim of a path with a spring, as a power of the rounding unit
@@ -61,7 +61,7 @@ class PathFollowing(Proposer):
             origin=origin,
             spring=count,
             margin=margin,
-            aim=jnp.maximum(_AIM * origin.tol, 16 * eps),
+            aim=jnp.maximum(RESERVE * origin.tol, 16 * eps),
             far=margin / eps**FAR,
             at=at,
             guess=first_guess(model, origin.Bz),

@@ -16,6 +16,7 @@ FAR, _HORIZON = 0.5, 0.9  # powers of one over the rounding unit: the growth tha
 _MOST_STEPS, _CARELESS = 200, 20  # in all, and before the linear systems are refined
 _PATIENCE = 40  # steps that gain nothing, after which a path ends
 _STUCK = 8  # a step counts so many times if it is short, or if the gap is as good as 0
+RESERVE = 0.01  # the share of `tol` at which a path first aims
 _FLOOR = 1e-3  # of the start's margin: the size of a solution that is 0
 _RUNNING_OFF = 3  # the factor by which a point grows in one step
 _GROWN, _REMOTE = 300, 1e4  # times the margin: a variable that may have run off, and one that is likely to have
@@ -68,6 +69,7 @@ class Reading(NamedTuple):
     dual: Array
     gap: Array  # κ included
     relative_gap: Array  # for each degree, over `primal` and the lesser of the two sizes
+    lagging: Array  # whether the error is that of the objective, which the whole gap bounds
 
     @property
     def size(self) -> Array:
@@ -92,7 +94,10 @@ def read(equations: Equations, path: Path, z: Array, F: Array) -> Reading:
     if large:
         residual = jnp.maximum(residual, _PER_GAP * distance)
     # Nor does a variable that has run off excuse it.
-    return Reading(residual / jnp.minimum(primal, _GROWN * path.margin), primal, dual, gap, distance / primal)
+    error = residual / jnp.minimum(primal, _GROWN * path.margin)
+    # On an ill-conditioned problem every entry can seem right long before the objective is.
+    of_objective = RESERVE * jnp.fmin(gap / equations.origin.worth, 1)
+    return Reading(jnp.maximum(error, of_objective), primal, dual, gap, distance / primal, of_objective > error)
 
 
 def record(equations: Equations, path: Path, z: Array, slope: Map, found: Reading) -> Path:
@@ -161,7 +166,7 @@ def _guesses_left(path: Path, error: Array, better: Array) -> Array:
 def _progress(equations: Equations, path: Path, found: Reading, settled: Array) -> tuple[Array, Array]:
     """Whether the last step gained, and the new count of idle ones."""
     gains = settled & (found.error < 0.9 * path.mark)
-    stuck = path.short | (settled & (found.relative_gap < 0.01 * path.aim))
+    stuck = path.short | (settled & (found.relative_gap < 0.01 * path.aim) & ~found.lagging)
     if equations.is_sdp:
         # Once the matrices are as badly conditioned as they can be, the path only creeps.
         near = settled & (path.error <= _NEAR)

@@ -26,13 +26,14 @@ class Origin(NamedTuple):
     tol: Array
     limit: Array  # on the iterations
     residual: Array  # the certified one of the last point
+    worth: Array  # the size of the objective there, and at least 1. It is infinite before any step, or if there is none
     warm: Array  # whether z solves a problem like this one
     resumes: Array  # whether the last proposal has just been refused, and was `resumable`
 
     @classmethod
     def at_solution(cls, z: Array, Bz: Array, steps: Array, tol: Array) -> "Origin":
         one, no = jnp.ones_like(tol), jnp.bool_(False)
-        return cls(z, Bz, z - steps * Bz, z, one, steps, jnp.int32(1), tol, jnp.int32(2**30), one, no, no)
+        return cls(z, Bz, z - steps * Bz, z, one, steps, jnp.int32(1), tol, jnp.int32(2**30), one, jnp.inf * one, no, no)
 
 
 class Proposal(NamedTuple):
