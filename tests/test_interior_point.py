@@ -79,6 +79,16 @@ def test_the_nearest_rising_vector_to_a_falling_ramp_is_flat():
     assert isotonic(RAMP, warm_start=solution).factorizations == 0
 
 
+@pytest.mark.long
+def test_a_stiff_trend_filter_is_followed_until_its_objective_is_right():
+    x = cp.Variable(30_000)
+    y = np.abs(np.sin(np.linspace(0, 6, x.size))) + 0.1 * np.random.default_rng(0).normal(size=x.size)
+    terms = {"g": prox.L1(1e4), "M": lambda x: jnp.diff(x, 2), "h": lambda x: jnp.sum((x - y) ** 2) / 2}
+    solution = fbhf.minimize(0 * y, **terms, max_iterations=2000)
+    optimum = cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2 + 1e4 * cp.norm1(cp.diff(x, 2)))).solve("CLARABEL")
+    assert solution.success and solution.objective == pytest.approx(optimum, rel=1e-4)
+
+
 def test_an_easy_problem_factorises_nothing():
     solution = isotonic(np.arange(1500.0))
     assert solution.success and solution.factorizations == 0

@@ -108,6 +108,26 @@ def test_a_narrow_miss_in_float32_is_found_as_fast_as_a_solution():
     assert np.mean(solutions.iterations > 1) < 0.02
 
 
+@pytest.mark.parametrize("kind", ["rows", pytest.param("fit", marks=pytest.mark.long)])
+def test_the_units_of_costs_and_bounds_do_not_slow_a_linear_program_in_float32(kind):
+    rng = np.random.default_rng(0)
+    A, b, c = rng.standard_normal((30, 10)), rng.random(30), rng.standard_normal(10)
+    if kind == "rows":
+        optimum = scipy.optimize.linprog(c, A, b, bounds=(None, None)).fun
+    else:
+        optimum = -scipy.optimize.linprog(b, A_eq=A.T, b_eq=0 * c, bounds=(-1, 1)).fun
+
+    @jax.jit
+    def solve(A, b, c, cost):
+        rows = {"g": prox.Box(upper=b), "h": lambda x: cost * c @ x}
+        return fbhf.minimize(0 * c, M=A, **rows if kind == "rows" else {"g": prox.L1(cost).shift(b)})
+
+    for size, cost in ((1, 1), (1e-5, 1), (1e5, 1), (1, 1e-5), (1, 1e5)):
+        solution = solve(*map(np.float32, (A, size * b, c, cost)))
+        assert solution.success and solution.factorizations < 35
+        assert solution.objective == pytest.approx(size * cost * optimum, rel=1e-3)
+
+
 @pytest.mark.long
 def test_linear_programs_end_as_highs_says():
     """Some have neither a feasible point nor a bound on their objective along a ray, and are INFEASIBLE."""

@@ -96,11 +96,11 @@ def test_an_exact_fit_is_solved_although_no_force_is_left_there(dtype, loss):
     """With both signs of each row, the pulls of the first multipliers cancel too."""
     solve = jax.jit(lambda A, p: fbhf.minimize(p[::-1], g=loss.shift(A @ p), M=A))
     rng = np.random.default_rng(0)
-    for _ in range(10):
-        A, p = (np.eye(8) + rng.standard_normal((8, 8)) / 4).astype(dtype), rng.standard_normal(8).astype(dtype)
+    for size in np.geomspace(1e-3, 1e6, 10):
+        A, p = (np.eye(8) + rng.standard_normal((8, 8)) / 4).astype(dtype), rng.normal(0, size, 8).astype(dtype)
         solution = solve(np.vstack([A, -A]), p)
         assert solution.success and solution.iterations < 100
-        assert_allclose(solution.x, p, atol=10 * np.finfo(dtype).eps ** 0.5)
+        assert_allclose(solution.x, p, atol=10 * size * np.finfo(dtype).eps ** 0.5)
 
 
 def test_an_entry_at_zero_in_huge_units_excuses_no_violation():

@@ -55,7 +55,9 @@ def read_function(function: Any, like: PyTree, name: str) -> prox.Function:
         if isinstance(function, type) and issubclass(function, prox.Function):
             cure = f"Call the class to make one, as in `{function.__name__}(...)`."
         elif isinstance(function, list | tuple) and name == "f":
-            cure = "`f` takes one. Pass the others as a list in `g`."
+            cure = "`f` takes one. Pass the others as a list in `g`, or give each part its own with `prox.Separable`."
+        elif isinstance(function, dict):
+            cure = "To give each part its own, wrap the dict in `prox.Separable`."
         raise TypeError(
             f"`{name}` must be a `fbhf_jax.prox` function such as `prox.L1(0.1)` or `prox.Box(0, 1)`, not "
             f"{type(function).__name__}. {cure}"
@@ -109,7 +111,7 @@ def stage_with_args(function: Any, like: PyTree, args: Any, name: str, *, is_map
     """
     if not callable(function) or isinstance(function, prox.Function):
         joined = "[first(x), second(x)]" if name == "e" else "first(x) + second(x)"
-        cure = "Terms from `fbhf_jax.prox` go in `f`, `g` or `A`."
+        cure = f"Terms from `fbhf_jax.prox` go in {'`A`' if name in ('B1', 'B2', 'B3') else '`f` or `g`'}."
         if isinstance(function, list | tuple):
             cure = f"Join several in one, as `lambda x: {joined}`."
         raise TypeError(f"`{name}` must be a smooth JAX function, not {type(function).__name__}. {cure}")

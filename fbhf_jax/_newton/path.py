@@ -88,6 +88,8 @@ def read(equations: Equations, path: Path, z: Array, F: Array) -> Reading:
     sizes = [jnp.abs(z) / scale * (equations.model.sides == side) for side in (1, -1)]
     residual, primal, dual = tally(maxima=[jnp.pad(residual, (0, z.size - residual.size)), *sizes])
     gap, floor = over_all(residual, [pair.s * pair.y for pair in path.at.pairs])[0], _FLOOR * path.margin
+    # On an ill-conditioned problem every entry can seem right long before the objective is.
+    of_objective = jnp.where(path.guesses > 0, 0, RESERVE * jnp.fmin(gap / equations.origin.worth, 1))
     gap, primal, dual = gap + path.at.kappa, primal + floor, dual + floor
     # The metric may leave the multipliers far smaller than the variable, and every product with them.
     distance = gap / (equations.degree + 1) / jnp.minimum(primal, dual)
@@ -95,8 +97,6 @@ def read(equations: Equations, path: Path, z: Array, F: Array) -> Reading:
         residual = jnp.maximum(residual, _PER_GAP * distance)
     # Nor does a variable that has run off excuse it.
     error = residual / jnp.minimum(primal, _GROWN * path.margin)
-    # On an ill-conditioned problem every entry can seem right long before the objective is.
-    of_objective = RESERVE * jnp.fmin(gap / equations.origin.worth, 1)
     return Reading(jnp.maximum(error, of_objective), primal, dual, gap, distance / primal, of_objective > error)
 
 

@@ -33,7 +33,9 @@ class Origin(NamedTuple):
     @classmethod
     def at_solution(cls, z: Array, Bz: Array, steps: Array, tol: Array) -> "Origin":
         one, no = jnp.ones_like(tol), jnp.bool_(False)
-        return cls(z, Bz, z - steps * Bz, z, one, steps, jnp.int32(1), tol, jnp.int32(2**30), one, jnp.inf * one, no, no)
+        return cls(
+            z, Bz, z - steps * Bz, z, one, steps, jnp.int32(1), tol, jnp.int32(2**30), one, jnp.inf * one, no, no
+        )
 
 
 class Proposal(NamedTuple):

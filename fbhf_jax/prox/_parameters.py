@@ -128,7 +128,7 @@ def require_complex(value: Any, like: PyTree, what: str) -> None:
         )
 
 
-def fit(value: PyTree, like: PyTree, what: str, target: str = "the variable") -> PyTree:
+def fit(value: PyTree, like: PyTree, what: str, target: str = "its argument (x in `f`, or Mx in `g`)") -> PyTree:
     """Check that `value` broadcasts to `like` without enlarging it, and give it the same precision."""
 
     def fit_leaf(leaf: Any, branch: PyTree) -> Any:
