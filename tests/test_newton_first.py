@@ -128,6 +128,15 @@ def test_the_units_of_costs_and_bounds_do_not_slow_a_linear_program_in_float32(k
         assert solution.objective == pytest.approx(size * cost * optimum, rel=1e-3)
 
 
+def test_a_start_at_the_centre_of_a_ball_finds_its_radius():
+    c = np.random.default_rng(0).standard_normal(20)
+    solve = jax.jit(lambda radius: fbhf.minimize(0 * c, h=lambda x: c @ x, e=lambda x: x @ x - radius**2))
+    for radius in (0.01, 1.0, 100.0):
+        solution = solve(radius)
+        assert solution.success and solution.factorizations < 15
+        assert_allclose(solution.x / radius, -c / np.linalg.norm(c), atol=1e-5)
+
+
 @pytest.mark.long
 def test_linear_programs_end_as_highs_says():
     """Some have neither a feasible point nor a bound on their objective along a ray, and are INFEASIBLE."""

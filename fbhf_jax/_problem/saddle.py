@@ -250,6 +250,12 @@ class Saddle(Inclusion):
         """B without the objective's term."""
         return self._coupling(z) + (0 if self.e is None else self._constraints(z))
 
+    def bends(self, z: Vector, move: Vector) -> Vector:
+        """The second derivative of each entry of e along a move of x, in the entries of v."""
+        e, x, d = self.e, self.layout.unflatten(z)[0], self.layout.unflatten(move)[0]
+        assert e is not None
+        return self.pack(None, None, jax.jvp(lambda x: jax.jvp(e, (x,), (d,))[1], (x,), (d,))[1])
+
     def valid(self) -> Array:
         checks = [function._valid() for function in (self.f, *self.g) if function is not None]
         return jax.tree.reduce(jnp.logical_and, checks + [M.is_linear() for M in self.M], super().valid())

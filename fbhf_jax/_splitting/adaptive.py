@@ -132,7 +132,8 @@ class Adaptive(Method):
         cycle, gamma, ends = state.cycle, state.size.gamma, settle(due)
 
         def restart() -> tuple:
-            found = equilibrate(problem, last.z, Bz, state.scale, state.deflation, cycle, headroom, self._is_lean)
+            modes = self._is_lean, self._newton_first
+            found = equilibrate(problem, last.z, Bz, state.scale, state.deflation, cycle, headroom, *modes)
             step = jnp.where(cycle.number == 0, self._first_step(problem, found), found.gain * cycle.grown(gamma))
             calls = found.passes * problem.cost()
             if (back_off := state.back_off) is not None:

@@ -1,13 +1,14 @@
 """Ruiz equilibration without a matrix: the diagonal D = s² of a metric, from products with the Jacobian B′."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fbhf_jax._linalg.parts import Vector, clip, copysign, exp, hypot, isfinite, log, maximum, minimum, where
-from fbhf_jax._linalg.vectors import epsilon, largest, ratio, tally
+from fbhf_jax._linalg.parts import Vector, clip, copysign, exp, hypot, isfinite, log, maximum, minimum, sqrt, where
+from fbhf_jax._linalg.vectors import epsilon, largest, noise_like, ratio, tally
 from fbhf_jax._problem import probes
 from fbhf_jax._problem.inclusion import Inclusion
 from fbhf_jax._problem.saddle import Saddle
@@ -60,11 +61,13 @@ def equilibrate(
     cycle: Cycle,
     headroom: Array,
     lean: bool,
+    for_newton: bool,
 ) -> Scaling:
     """Improve the metric at z, at the end of this cycle.
 
     Before the first cycle, passes are made while they level the rows. Later there is one pass, damped more each time.
-    A `lean` pass refines no deflation. If it finds one to be `overdue`, its results are void.
+    A `lean` pass refines no deflation. If it finds one to be `overdue`, its results are void. A first metric
+    `for_newton` has no steps to correct it, and so guesses what the start does not show.
     """
     cycles = cycle.number
     moved = where(cycles == 0, z, copysign(problem.distance(z, cycle.z), z - cycle.z))
@@ -78,6 +81,9 @@ def equilibrate(
         (scale, deflation, gain, _, passes, _), earlier, _ = carry
         stiffness = None if deflation is None or lean else deflation.stiffness
         rows = _measure(problem, z, Bz, scale, emphasis, stiffness, lean, _TURNS[0] * cycles + _TURNS[1] * passes)
+        if for_newton and isinstance(problem, Saddle) and problem.e is not None and problem.differentiable:
+            slopes = functools.partial(_slopes_at_boundary, problem, z, Bz, scale, rows.primal)
+            rows = rows._replace(primal=when(cycles == 0, slopes, rows.primal))
         norms, change, shift, spread = _level(
             problem, z, Metric(scale**2, stiffness), scale, rows, moved, cycle, headroom
         )
@@ -156,6 +162,17 @@ def _measure(
         deflated = active & suspected(primal[:, n:]) if z.size - n > stiffness.K.size else no
     stiff = active | suspected((primal + dual)[:, :n])
     return _Rows(probes.row_norms(primal) / m, probes.row_norms(dual) / m, force, stiff, deflated)
+
+
+def _slopes_at_boundary(problem: Saddle, z: Vector, Bz: Vector, s: Vector, norms: Vector) -> Vector:
+    """The rows' norms, with one for each constraint that has no slope at the start, as a ball has none at its centre.
+
+    A parabola shows its slope where it would bind. The probe's length lies between those that suit a curvature of full
+    rank and one of rank 1.
+    """
+    bends = problem.bends(z, s * noise_like(z) * (9 / problem.primal) ** 0.25)
+    slopes = s * sqrt(2 * abs(Bz * bends))
+    return where((norms == 0) & isfinite(slopes), slopes, norms)
 
 
 def _level(
