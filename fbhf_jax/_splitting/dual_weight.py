@@ -68,12 +68,13 @@ def shift_from_data(problem: Saddle, z: Vector, Bz: Vector, scale: Vector, coupl
     The variable has to move at least as far as the constraints are violated, or else to the nearest bound. It is not
     expected to move further than the bounds reach. The shift is the least that balances some move in that range.
     """
-    primal, eps, huge = problem.is_primal, epsilon(z), float(jnp.finfo(z.dtype).max) ** 0.4
+    primal, eps, huge = problem.is_primal, epsilon(z), float(jnp.finfo(z.dtype).max) ** 0.45
 
     def room(sign: int) -> Vector:
         far = spread(sign * huge, z)
         bounds = abs(where(primal, problem.project(far) - z, problem.project_images(far) + Bz))
-        return where(bounds < eps * huge, bounds, 0) * where(primal, coupling / scale, scale)
+        # Anything larger may be what rounding has left of the far point.
+        return where(bounds < 1e-3 * eps * huge, bounds, 0) * where(primal, coupling / scale, scale)
 
     # A step must be short to miss the bounds of the multipliers, and long enough to show beside their rounding.
     steps = scale**2 * where(problem.pool(spread(abs(z), z)) == 0, eps**2, eps**0.5)

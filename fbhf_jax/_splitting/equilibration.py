@@ -70,6 +70,7 @@ def equilibrate(
     `for_newton` has no steps to correct it, and so guesses what the start does not show.
     """
     cycles = cycle.number
+    # The start counts as a move from 0.
     moved = where(cycles == 0, z, copysign(problem.distance(z, cycle.z), z - cycle.z))
     # Plain passes pull the scale back: without them the steps of entries at rest would shrink until rounding hid their
     # residual.

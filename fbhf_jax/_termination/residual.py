@@ -176,6 +176,15 @@ def _references(problem: Inclusion, point: Point, sizes: Sizes, allowance: Array
     return minimum(own, maximum(maximum(1, point.block), allowance * kappa * sizes.relative)), own, length
 
 
+def _gap_scales(value: Array, natural: Array, work: Array) -> tuple[Array, Array]:
+    """What the gap is compared with, for an objective of this size; and what the multipliers' share of it is."""
+    scale = jnp.minimum(jnp.where(work > 0, jnp.minimum(natural, work), natural), jnp.fmax(1, value))
+    # The objective of an exact fit is only the rounding of x, however large the data make that.
+    scale = jnp.where(value < _ROUNDING_UNITS * epsilon(value) * work, work, scale)
+    # A drift of x along a direction in which the objective is flat adds to the work alone.
+    return scale, jnp.where(work > 0, jnp.fmin(scale, jnp.fmax(value, _CANCELLED * work)), scale)
+
+
 def residual(problem: Inclusion, point: Point, sizes: Sizes, steps: Vector) -> Residual:
     """The largest relative error in the optimality conditions: in an entry of r = a + Bz, or in the gap."""
     z, terms, eps, primal = point.z, point.terms, epsilon(point.z), problem.is_primal
@@ -205,13 +214,9 @@ def residual(problem: Inclusion, point: Point, sizes: Sizes, steps: Vector) -> R
     worst = jnp.maximum(dual, constraints)
     gap = jnp.abs(signed) + jnp.sqrt(squares) + slackness + point.gap
     value = work if point.objective is None else jnp.abs(point.objective)
-    scale = jnp.minimum(jnp.where(sizes.work > 0, jnp.minimum(natural, sizes.work), natural), jnp.fmax(1, value))
-    # The objective of an exact fit is only the rounding of x, however large the data make that.
-    scale = jnp.where(value < _ROUNDING_UNITS * eps * sizes.work, sizes.work, scale)
+    scale, least = _gap_scales(value, natural, sizes.work)
     # Rounding excuses only a small share of the objective, unless that is 0 as far as one can tell.
     excused = jnp.minimum(2 * allowance * unresolved, jnp.where(value <= kappa**2 * unresolved, jnp.inf, kappa * scale))
-    # x may have drifted far along a direction in which the objective is flat, which adds to the work and not to it.
-    least = jnp.where(sizes.work > 0, jnp.fmin(scale, jnp.fmax(value, _CANCELLED * sizes.work)), scale)
     gap_error = jnp.maximum(*(ratio(jnp.maximum(a - excused, 0), b) for a, b in ((gap, scale), (slackness, least))))
     noise = jnp.maximum(jnp.maximum(noise, eps), jnp.where(gap_error > worst, ratio(unresolved, scale), 0))
 
