@@ -82,7 +82,7 @@ def equilibrate(
         (scale, deflation, gain, _, passes, _), earlier, _ = carry
         stiffness = None if deflation is None or lean else deflation.stiffness
         rows = _measure(problem, z, Bz, scale, emphasis, stiffness, lean, _TURNS[0] * cycles + _TURNS[1] * passes)
-        if for_newton and isinstance(problem, Saddle) and problem.e is not None and problem.differentiable:
+        if for_newton and isinstance(problem, Saddle) and problem.e is not None:
             slopes = functools.partial(_slopes_at_boundary, problem, z, Bz, scale, rows.primal)
             rows = rows._replace(primal=when(cycles == 0, slopes, rows.primal))
         norms, change, shift, spread = _level(

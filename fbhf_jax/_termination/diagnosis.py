@@ -89,8 +89,8 @@ def _force_nearby(problem: Inclusion, point: Point) -> Vector:
 def examine(problem: Inclusion, point: Point, earlier: Point | Diagnosis) -> tuple[Sizes, Array]:
     """The sizes at the point, and the first term that is not monotone beyond rounding, or else `RESOLVENT`.
 
-    The probes are the same each time, so that the residual depends on the point alone. Monotonicity is tested between
-    the two points, and along a direction into X, which exposes a maximum that the iteration would rest on.
+    The probes are the same each time, so that the residual depends only on the point and the metric. Monotonicity is
+    tested between the two points, and along a direction into X, which exposes a maximum that the steps would rest on.
     """
     z, eps, length = point.z, epsilon(point.z), point.shares * probe_length(point.extent)
     inward = problem.confine(z + eps**_INWARD * (problem.is_primal * abs(z) + length) * noise_like(z)) - z

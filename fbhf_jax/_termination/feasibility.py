@@ -47,7 +47,7 @@ class _State(NamedTuple):
 def search(problem: Saddle, inside: Vector, slopes: Vector, needed: Array) -> Nearest:
     """If it is `needed`, search from 0 or, if e is not finite there, from nearer to the point `inside`.
 
-    `slopes` holds the norm of each constraint's gradient.
+    `slopes` holds the norm of each constraint's gradient, with each entry of x weighted by its share of the units.
     """
     primal, eps, slopes = problem.is_primal, epsilon(inside), problem.pool(slopes)
     weights = where(slopes > 0, 1 / slopes, 1)
