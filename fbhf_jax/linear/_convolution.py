@@ -37,7 +37,10 @@ class Convolution(Operator):
     """
 
     def __init__(self, kernel: Any, *, boundary: Literal["zero", "wrap", "reflect", "nearest"] = "zero") -> None:
-        kernel = on_device(as_array(kernel, "kernel", real=False))
+        kernel = as_array(kernel, "kernel", real=False)
+        if not is_traced(kernel):
+            with jax.core.eval_context():  # so that its values stay known under `jit`
+                kernel = on_device(kernel)
         if kernel.ndim == 0 or kernel.size == 0:
             raise ValueError(f"`kernel` needs at least one axis and one entry, but it has shape {kernel.shape}.")
         if boundary not in _PAD_MODES:

@@ -55,6 +55,7 @@ def test_a_separable_kernel_needs_no_fft_unless_it_has_a_flaw(boundary, flaw):
     expected = scipy.ndimage.convolve(x, kernel, mode=boundary.replace("zero", "constant"), origin=[-1, 0, 0])
     op = Convolution(kernel, boundary=boundary)
     assert ("fft_type" in str(jax.make_jaxpr(op)(x))) == bool(flaw)
+    assert ("fft_type" in str(jax.make_jaxpr(lambda x: Convolution(kernel, boundary=boundary)(x))(x))) == bool(flaw)
     product, back = jax.jit(lambda x: (op(x), op.T(x[::-1])))(x)
     assert_allclose(product, expected, atol=1e-11)
     assert_allclose(np.vdot(x, back), np.vdot(expected, x[::-1]), atol=1e-10)
