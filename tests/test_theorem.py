@@ -158,6 +158,19 @@ def test_wrong_constants_are_reported():
     assert status(solve(-1.0, L)) == Status.INVALID_INPUT
 
 
+@pytest.mark.parametrize("method", [fbhf.Adaptive(), fbhf.FourOperator()], ids=["adaptive", "published"])
+def test_a_term_that_rounds_differently_in_each_call_is_not_steep(method):
+    """A GPU's sums do so. The first step compares two values at the start."""
+    rng, b = np.random.default_rng(0), np.arange(1.0, 6)
+
+    def B1(x):
+        return jax.pure_callback(lambda x: (np.asarray(x) - b) / 4 + 1e-13 * rng.standard_normal(5), x, x)
+
+    solution = fbhf.solve_inclusion(np.zeros(5), B1=B1, beta=1.0, method=method, max_iterations=2000)
+    assert solution.success
+    assert_allclose(solution.x, b, rtol=1e-5)
+
+
 def test_norm_estimates_do_not_spoil_convergence():
     solve = jax.jit(
         lambda M: fbhf.minimize(

@@ -76,7 +76,7 @@ def _judge(
         near = select(new.bare > 0, step.x, near)
         B1 = when(new.bare > 0, lambda: problem.pick(problem.evaluate(step.x), [Role.B1]), B1)
         evaluations += (new.bare > 0) * problem.cost([Role.B1])
-    found = secants(problem, near, B1, step, search.metric)
+    found = secants(problem, near, B1, step, search.metric, progress.iterations == 0)
     sound = accepted & jnp.isfinite(sum(found.jumps) + found.length) & ~jnp.isnan(found.curvature + found.both)
     blocked = jax.tree.reduce(jnp.logical_or, undefined, jnp.bool_(False))
     seen = Evidence(found, sound, blocked, inexact, search.metric, progress.iterations)

@@ -47,8 +47,11 @@ class Secants(NamedTuple):
     jumps: list[Array]  # each term's total change, and then 0 for the point; NaN or ∞ if not finite
 
 
-def secants(problem: Inclusion, near: Vector, B1: Values, new: Step, metric: Metric) -> Secants:
-    """All in one pass over the vectors, in which an absent term costs nothing. B1 is known at a `near` point."""
+def secants(problem: Inclusion, near: Vector, B1: Values, new: Step, metric: Metric, first: Array) -> Secants:
+    """All in one pass over the vectors, in which an absent term costs nothing. B1 is known at a `near` point.
+
+    For the `first` step that point can be its own start, where another program has rounded B1 in another way.
+    """
     z, move, D = new.z, new.z - near, metric.D
     # Each term is compared with its value at x, but B1, which may not be known there, with that nearby.
     other = tuple(B1[0] if term.role == Role.B1 else value for term, value in zip(problem.terms, new.at_x, strict=True))
@@ -71,6 +74,7 @@ def secants(problem: Inclusion, near: Vector, B1: Values, new: Step, metric: Met
     sums = collections.defaultdict(lambda: jnp.zeros((), z.dtype), sums)
 
     curvature = ratio(sums["B1"], jnp.abs(sums["inner"]) + jnp.sqrt(sums["B1"]) * jnp.sqrt(sums["padding"]))
+    curvature = jnp.where(first & (sums["inner"] == 0), 0, curvature)
     rises = (sums["B2"], sums["B3"], sums.get("both", sums["B2"] + sums["B3"]))
     L, k, both = (jnp.sqrt(ratio(rise, sums["run"])) for rise in rises)
     return Secants(curvature, L, k, both, jnp.sqrt(sums["length"]), totals[len(squares) :])
