@@ -14,6 +14,7 @@ from fbhf_jax._problem.traits import Trait
 from fbhf_jax._staging import Staged
 from fbhf_jax._struct import PyTree
 from fbhf_jax._xla.precision import with_fast_products
+from fbhf_jax._xla.stencils import with_fast_stencils
 from fbhf_jax.prox import Function
 
 
@@ -37,6 +38,7 @@ class Operators(Inclusion):
     def traits(self) -> Trait:
         return super().traits | Trait.HAS_DOMAIN * (self.X is not None)
 
+    @with_fast_stencils
     @with_fast_products
     def _apply(self, operator: Staged, z: Vector) -> Vector:
         return self.layout.flatten(operator(self.layout.unflatten(z)))

@@ -26,6 +26,7 @@ from fbhf_jax._xla import jaxprs
 from fbhf_jax._xla.contractions import pulled_back
 from fbhf_jax._xla.planes import by_planes, has_planes
 from fbhf_jax._xla.precision import with_fast_products
+from fbhf_jax._xla.stencils import with_fast_stencils
 from fbhf_jax.linear._bind import Bound
 from fbhf_jax.prox import (
     Function,
@@ -166,6 +167,7 @@ class Saddle(Inclusion):
         return x, u if self.listed else next(iter(u), None), v
 
     @jax.jit
+    @with_fast_stencils
     @with_fast_products
     def _gradient(self, z: Vector) -> Vector:
         assert self.h is not None
@@ -179,12 +181,14 @@ class Saddle(Inclusion):
         return self.pack(jax.tree.map(lambda leaf: leaf + poison, gradient))
 
     @jax.jit
+    @with_fast_stencils
     @with_fast_products
     def _field(self, z: Vector) -> Vector:
         assert self.F is not None
         return self.pack(self.F(self.layout.unflatten(z)[0]))
 
     @jax.jit
+    @with_fast_stencils
     @_planar
     @with_fast_products
     def _coupling(self, z: Vector) -> Vector:
@@ -195,6 +199,7 @@ class Saddle(Inclusion):
         return self.pack(functools.reduce(optax.tree.add, pulls), [optax.tree.scale(-1, M(x)) for M in self.M])
 
     @jax.jit
+    @with_fast_stencils
     @with_fast_products
     def _constraints(self, z: Vector) -> Vector:
         assert self.e is not None
@@ -215,12 +220,14 @@ class Saddle(Inclusion):
         return self.layout.flatten([operation(fn, *parts) for fn, *parts in blocks if parts[0] is not None])
 
     @jax.jit
+    @with_fast_stencils
     @_planar
     def resolvent(self, w: Vector, steps: Vector) -> Vector:
         steps = spread(steps, w)
         return self._blockwise(lambda fn, w, steps: fn.prox(w, fn._pool(steps, first_entry)), w, steps)
 
     @jax.jit
+    @with_fast_stencils
     @_planar
     def project(self, z: Vector) -> Vector:
         """The terms are monotone for any u, so a bare step leaves it free, as does any that would need eigenvalues."""

@@ -17,13 +17,13 @@ from fbhf_jax._xla import jaxprs
 from fbhf_jax._xla.jaxprs import Operation
 
 _SHORT, _LARGE = 4, 2**12  # the most planes, and the fewest entries in each
-_ENTRYWISE = {
+ENTRYWISE = {
     *("abs", "add", "add_any", "div", "integer_pow", "max", "min", "mul", "neg", "pow", "sign", "square", "sub"),
     *("exp", "expm1", "log", "log1p", "logistic", "rsqrt", "sqrt", "tanh"),
     *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n"),
     *("convert_element_type", "stop_gradient"),
 }
-_JOINS = {"reduce_sum": jax.lax.add, "reduce_max": jax.lax.max}
+JOINS = {"reduce_sum": jax.lax.add, "reduce_max": jax.lax.max}
 
 
 class _Planes(list[Array]):
@@ -78,13 +78,13 @@ def _rule(operation: Operation, arrays: list[Any]) -> list[Array] | None:
             return [jax.lax.broadcast_in_dim(plane, thin, kept) for plane in _planes(arrays[0], shape[-1])]
     if not any(isinstance(array, _Planes) for array in arrays):
         return None
-    if name in _ENTRYWISE:
+    if name in ENTRYWISE:
         return [operation(*planes)[0] for planes in zip(*(_planes(array, shape[-1]) for array in arrays), strict=True)]
     if name == "slice" and shape[-1]:
         starts, limits = params["start_indices"], params["limit_indices"]
         strides = params["strides"] or (1,) * len(shape)
         chosen = arrays[0][starts[-1] : limits[-1] : strides[-1]]
         return [jax.lax.slice(plane, (*starts[:-1], 0), (*limits[:-1], 1), (*strides[:-1], 1)) for plane in chosen]
-    if name in _JOINS and arrays[0][0].ndim - 1 in params["axes"]:
-        return operation(functools.reduce(_JOINS[name], arrays[0]))
+    if name in JOINS and arrays[0][0].ndim - 1 in params["axes"]:
+        return operation(functools.reduce(JOINS[name], arrays[0]))
     return None

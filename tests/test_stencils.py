@@ -1,0 +1,63 @@
+"""Rewriting a stencil must change no value, and no derivative."""
+
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from fbhf_jax import linear
+from fbhf_jax._xla import jaxprs
+from fbhf_jax._xla.stencils import with_fast_stencils
+
+SHAPE = 70, 60, 3
+KERNEL = np.random.default_rng(0).random((3, 4, 1)) / 6
+MAPS = [
+    lambda x: linear.Convolution(KERNEL, boundary="reflect")(x),
+    lambda x: linear.Convolution(KERNEL).T(x),
+    lambda x: jnp.roll(x, (2, -1), (0, 1)) - jnp.roll(x, (0, 1), (1, 2)),
+    lambda x: jnp.pad(x[2:, 1:] - 2 * x[1:-1, :-1] + x[:-2, 1:], [(1, 1), (0, 1), (0, 0)], constant_values=1),
+    lambda x: jnp.concatenate([jnp.logaddexp(x[1:], -x[:-1]), x[:1]]),
+    lambda x: jnp.concatenate([x[:30] * x[40:], x[::2][:20], -x[50:]]),
+    lambda x: (
+        x / jnp.sqrt(1 + jnp.sum(x**2, -1, keepdims=True)) + x.max(-1, keepdims=True) - x.sum(1, keepdims=True) / 9
+    ),
+    lambda x: x * jnp.einsum("ijk,ijk->ij", x, jnp.cos(x))[..., None] + jnp.einsum("ijk,ijl->ijk", x, x) / 9,
+    lambda x: x * jnp.sin(x[:1, :1, :1] * x[-1:, -1:, -1:]) + x[0, 1, 2] ** 2 + jnp.sum(2 * x[:0]),
+]
+
+
+def rewritten(function):
+    return lambda x: with_fast_stencils(lambda problem, x: function(x))(SimpleNamespace(layout=x), x)
+
+
+def count(name, function):
+    program = jax.make_jaxpr(function)(np.ones(SHAPE))
+    return sum(eqn.primitive.name == name for eqn in jaxprs.equations(program))
+
+
+@pytest.mark.parametrize("seed", range(len(MAPS)))
+def test_values_and_derivatives_stay(seed):
+    rng = np.random.default_rng(seed)
+    (x, d), others = rng.standard_normal((2, *SHAPE)), rng.integers(len(MAPS), size=2)
+
+    def h(x):
+        return jnp.sum(MAPS[others[0]](jnp.tanh(MAPS[seed](x))) * MAPS[others[1]](x))
+
+    both = jax.value_and_grad(h)
+    found = jax.jit(lambda: [jax.tree.leaves(jax.jvp(f, (x,), (d,))) for f in (rewritten(both), both)])()
+    for ours, plain in zip(*found, strict=True):
+        assert_allclose(ours, plain, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="Only a CPU needs the other form.")
+@pytest.mark.parametrize(
+    ("function", "name", "left"),
+    [(MAPS[1], "pad", 3), (MAPS[6], "reduce_max", 0), (MAPS[7], "slice", None), (MAPS[2], "concatenate", None)],
+)
+def test_the_slow_forms_are_found(function, name, left):
+    gradient = jax.grad(lambda x: jnp.sum(function(x) ** 2))
+    before, after = count(name, gradient), count(name, rewritten(gradient))
+    assert after > before if left is None else after <= left < before
