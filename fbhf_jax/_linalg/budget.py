@@ -20,6 +20,7 @@ class Budget:
     memory: float  # numbers that the plan's arrays may still hold
     order: int  # of the largest dense matrix that may be factorised
     nanoseconds: float = math.inf  # that a factorisation is estimated to take
+    pattern: float = math.inf  # the part of the work that may go into finding the matrix's entries
 
     @property
     def most_work(self) -> float:

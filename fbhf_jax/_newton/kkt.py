@@ -124,7 +124,10 @@ class Sparse(System):
         def assemble(problem: Inclusion, model: Model, z: Array) -> tuple[ldl.Values, dict[int, Ties | None]]:
             numbers = {id(leaf): k for k, leaf in enumerate(jax.tree.leaves(problem))}
             context = Context(budget, lambda tracer: known(numbers.get(id(tracer), -1)))
+            reserved = max(0, budget.work - budget.pattern)
+            budget.work -= reserved
             matrix = _matrix(problem, model, z, context, opaque)
+            budget.work += reserved
             unknowns, matrix, ties = _folded(problem, model, matrix, budget)
             links = [Entries.of(part.rows, part.columns, jnp.zeros((), z.dtype)) for part in unknowns.links]
             links += [link.T for link in links if not problem.symmetric]

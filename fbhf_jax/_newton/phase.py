@@ -36,9 +36,9 @@ from fbhf_jax._xla.sharding import meshes_of
 T = TypeVar("T")
 
 _MEMORY = 2**28  # numbers: 2 GiB in float64
-_WORK = 2**28  # indices, which take the host about half a minute
+_WORK, _PLANNING = 2**28, 3e10  # indices, and about the nanoseconds that they take the host
 _WORK_IN_ADVANCE = 2**25  # for a plan that is made while tracing, and so before anyone knows if it will be used
-_PER_UNKNOWN = 100  # units of work that any plan spends
+_PER_UNKNOWN, _PATTERN = 100, 150  # units of work that any plan spends, and that find the pattern of a chain or a grid
 _ORDER = 6000  # of a dense matrix
 _SMOOTHING_ORDER = 1024
 # Newton's method comes first up to so many unknowns, numbers in the data, and nanoseconds for a factorisation.
@@ -69,7 +69,8 @@ def proposer_for(
     """The phase, with no dense matrix above this order. None if the problem has to stay free of matrices.
 
     A plan serves every problem with the same program, shapes and sparsity pattern. One that is sure to be used is
-    made with a `patient` budget under `jit` too. One that would cost over `most` steps may be `Deferred`.
+    made with a `patient` budget under `jit` too. One that would cost over `most` steps may be `Deferred`. Given that
+    limit, so is one whose pattern takes long to find, as a blurred image's does.
     """
     patient = patient or _is_semidefinite(problem)
     with _lock, settings.running(), settings.arithmetic(), recent.passing():
@@ -138,12 +139,15 @@ def _choose(
     with contextlib.suppress(Undescribed):
         outlook = _Outlook.of(problem) if described else None
         step = _step_nanoseconds(problem) + outlook.projecting if outlook else 0.0
-        budget = Budget(work, _MEMORY, order or _ORDER, most / USUAL_STEPS * step)
+        pattern = math.inf if most == math.inf else max(_WORK_IN_ADVANCE, _PATTERN * size)
+        budget = Budget(work, _MEMORY, order or _ORDER, most / USUAL_STEPS * step, pattern)
         try:
             system = outlook and _system(problem, outlook, budget, reveal)
         except TooSlow as slow:
             least = min(*slow.args, dense_nanoseconds(problem.primal, size))
             return Deferred(_cost(problem, USUAL_STEPS * least / step))
+        if outlook and not system and pattern < work:
+            return Deferred(_cost(problem, max(_PLANNING / step, 2 * most)))
         if outlook and system:
             cost = _cost(problem, USUAL_STEPS * (system.nanoseconds / step + 8))
             first = _is_small(problem) and system.nanoseconds <= _CHEAP
