@@ -4,6 +4,7 @@ steps: a step on the image of `families/deblurring.py`, beside the bare four-ope
 deblurring: that image to the default `tol`, in the time of how many bare steps.
 inpainting, fourier: total variation with most pixels or frequencies missing, in float32, to the default `tol`, over
 the time of 3,000 steps of Condat and Vũ's primal-dual method. The plain loop certifies nothing.
+blurred: the same for a 7 × 7 blur inside h, with the differences written by hand. The loop is given the gradient of h.
 """
 
 import functools
@@ -19,7 +20,8 @@ from benchmarks.families import deblurring
 from fbhf_jax import linear, prox
 
 PLAIN_STEPS = 3000
-CASES = ("steps", "deblurring", "inpainting", "fourier")
+CASES = ("steps", "deblurring", "inpainting", "fourier", "blurred")
+LABELS = {"inpainting": "Inpainting", "fourier": "Fourier data"}  # of those in the picture
 QUICK = ["steps", "inpainting"]
 
 
@@ -64,7 +66,7 @@ def image(side, seed):
 
 
 def picture_problems(side, seed):
-    """The name, h, the weight of the total variation, and a start."""
+    """The name, h, the weight of the total variation, a start, and any M and gradient that are not the usual."""
     rng = np.random.default_rng(seed)
     clouds = ndimage.gaussian_filter(rng.standard_normal((side, side)), side / 32)
     scene = 0.8 * np.digitize(clouds / clouds.std(), [-0.5, 0.5, 1.5]) / 3 + 0.2 * np.linspace(0, 1, side)
@@ -82,10 +84,19 @@ def picture_problems(side, seed):
 
     yield "fourier", misfit, 0.01, jnp.zeros_like(noisy)
 
+    bell = np.exp(-((np.arange(-3, 4, dtype=np.float32) / 1.2) ** 2) / 2)
+    K = linear.Convolution(np.outer(bell, bell) / bell.sum() ** 2)
+    blurred = K(jnp.asarray(scene, np.float32)) + jnp.asarray(noisy - scene, np.float32)
 
-def primal_dual_step(h, weight, z, tau=0.2, sigma=0.55):
+    def M(x):
+        return jnp.stack([jnp.diff(x, axis=0, append=x[-1:]), jnp.diff(x, axis=1, append=x[:, -1:])], -1)
+
+    yield "blurred", lambda x: jnp.sum((K(x) - blurred) ** 2) / 2, 0.01, blurred, M, lambda x: K.T(K(x) - blurred)
+
+
+def primal_dual_step(gradient, weight, z, tau=0.2, sigma=0.55):
     x, field = z
-    y = x - tau * (jax.grad(h)(x) - divergence(*field))
+    y = x - tau * (gradient(x) - divergence(*field))
     moved = (part + sigma * change for part, change in zip(field, differences(2 * y - x), strict=True))
     return y, into_discs(*moved, weight)
 
@@ -101,17 +112,17 @@ def deblur(step, start, solve):
     return ending("deblurring", solution, seconds) | {"in bare steps": seconds / bare.seconds(step, start)}
 
 
-def restore(name, h, weight, start, out):
-    solve = functools.partial(fbhf.minimize, start, g=prox.GroupL2(weight), M=linear.Gradient(), h=h)
+def restore(out, name, h, weight, start, M=None, gradient=None):
+    solve = functools.partial(fbhf.minimize, start, g=prox.GroupL2(weight), M=M or linear.Gradient(), h=h)
     solution, ours = common.warm(solve, repeats=1)
-    loop = bare.repeated(functools.partial(primal_dual_step, h, weight), (start, (0 * start,) * 2), PLAIN_STEPS)
+    step = functools.partial(primal_dual_step, gradient or jax.grad(h), weight)
+    loop = bare.repeated(step, (start, (0 * start,) * 2), PLAIN_STEPS)
     (x, _), plain = common.warm(loop, repeats=3)
     excess = (h(x) + weight * jnp.hypot(*differences(x)).sum()) / solution.objective - 1
     beside = {"plain loop, s": plain, "ours over the loop": ours / plain, "its objective above ours": excess}
     out.row(ending(name, solution, ours) | beside)
-    if solution.success:
-        label = "Inpainting" if name == "inpainting" else "Fourier data"
-        out.ratio("images", label, "plain loop, no certificate", plain / ours)
+    if solution.success and name in LABELS:
+        out.ratio("images", LABELS[name], "plain loop, no certificate", plain / ours)
 
 
 def run(flags, out):
@@ -124,4 +135,4 @@ def run(flags, out):
         out.row(deblur(*image(side, flags.seed)))
     for name, *problem in picture_problems(side, flags.seed):
         if name in flags.cases:
-            restore(name, *problem, out)
+            restore(out, name, *problem)

@@ -199,8 +199,10 @@ def _level(
     # Where a term is almost flat, its curvature would allow a step to anywhere. Its slope then limits the step.
     least = is_primal * (rows.dual == 0) * s * abs(rows.force) / (_STRIDE * (1 + abs(z)))
     norms = maximum(hypot(rows.primal, rows.dual), least)
-    seen = norms > 0
-    logs = log(where(seen, norms, 1))
+    # Rows that share a step are levelled by their longest, which limit it. Rounding leaves a very short one of x − x.
+    shared = problem.pool(norms * ratio(norms, problem.pool(norms)))
+    seen = shared > 0
+    logs = log(where(seen, shared, 1))
     sides = _by_side(problem, seen, logs, logs**2, (moved / s) ** 2, rows.force**2, rows.primal**2)
     primal, dual = (Side(*totals) for totals in sides)
     primal = primal._replace(**metric.amend({"move": primal.move}, {"move": moved}, {}))
