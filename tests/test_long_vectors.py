@@ -1,5 +1,6 @@
 """Long vectors are kept in parts, and their steps come in runs. Neither may change an answer."""
 
+from collections import OrderedDict
 from types import SimpleNamespace
 
 import jax
@@ -17,6 +18,7 @@ from fbhf_jax import Status, linear, prox
 from fbhf_jax._driver import stretches
 from fbhf_jax._linalg import parts
 from fbhf_jax._linalg.vectors import InParts, Layout, noise_like, ratio, tally
+from fbhf_jax._newton import phase
 from fbhf_jax._problem.inclusion import Role
 from fbhf_jax._splitting.constants import estimate_slope
 from fbhf_jax._xla.planes import by_planes
@@ -142,6 +144,19 @@ def test_a_deferred_plan_is_finished_and_changes_no_decision(monkeypatch):
     assert_allclose(deferred.x, 0.5, atol=1e-4)
 
 
+@pytest.mark.long
+def test_a_plan_whose_pattern_takes_long_to_find_waits(monkeypatch):
+    terms = {"g": prox.NonNegative(), "M": jnp.diff, "h": lambda x: jnp.sum((x - np.linspace(1, 0, x.size)) ** 2) / 2}
+    made, make = [], stretches.proposer_for
+    monkeypatch.setattr(stretches, "proposer_for", lambda *given: made.append(make(*given)) or made[-1])
+    for name, value in {"_WORK_IN_ADVANCE": 1000, "_PATTERN": 1, "_PLANNING": 1e9, "_plans": OrderedDict()}.items():
+        monkeypatch.setattr(phase, name, value)
+    solution = fbhf.minimize(np.zeros(2 * N), **terms)
+    assert [type(plan).__name__ for plan in made] == ["Deferred", "PathFollowing"]
+    assert solution.success and solution.factorizations > 0
+    assert_allclose(solution.x, 0.5, atol=1e-4)
+
+
 def test_a_zero_factor_still_finds_what_is_not_finite():
     tree = [jnp.ones(2), jnp.array([jnp.inf])]
     assert np.isnan(tally([0 * InParts.of(tree, float).flatten(tree)])[0])
@@ -150,6 +165,37 @@ def test_a_zero_factor_still_finds_what_is_not_finite():
 def test_a_maximum_of_long_parts_finds_what_is_not_a_number():
     tree = [jnp.ones(2**16).at[777].set(jnp.nan), jnp.ones((3, 2**14))]
     assert np.isnan(jax.jit(lambda tree: tally(maxima=[InParts.of(tree, float).flatten(tree)]))(tree)[0])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_totals_of_parts_that_outgrow_the_cache(dtype):
+    rng = np.random.default_rng(0)
+    tree = [rng.random(shape, dtype) for shape in [(1001, 777), (1001, 777), (800_001,), (5,)]]
+
+    @jax.jit
+    def totals(tree):
+        z = InParts.of(tree, dtype).flatten(tree)
+        return tally([z, z**2], [z, 1 - z])
+
+    flat = np.concatenate([part.ravel() for part in tree], dtype=float)
+    assert_allclose(totals(tree), [flat.sum(), flat @ flat, flat.max(), 1 - flat.min()], rtol=1e-5)
+    tree[2][-1] = np.nan
+    assert np.isnan(totals(tree)).all()
+
+
+@pytest.mark.sample
+def test_a_row_of_rounding_errors_does_not_slow_its_group():
+    """The last differences are x − x, of which a fused product and sum leaves a trace."""
+
+    def M(x):
+        return jnp.stack([jnp.diff(x, axis=0, append=x[-1:]), jnp.diff(x, axis=1, append=x[:, -1:])], -1)
+
+    rng = np.random.default_rng(0)
+    noisy = (ndimage.gaussian_filter(rng.standard_normal((128, 128)), 6) > 0) + 0.1 * rng.standard_normal((128, 128))
+    terms = {"g": prox.GroupL2(0.1), "h": lambda x: jnp.sum((x - noisy) ** 2) / 2, "method": MATRIX_FREE}
+    ours, built_in = (fbhf.minimize(0 * noisy, M=form, tol=1e-4, **terms) for form in (M, linear.Gradient()))
+    assert ours.success and ours.iterations <= 2 * built_in.iterations
+    assert_allclose(ours.x, built_in.x, atol=2e-3)
 
 
 def test_runs_reach_the_projection_and_a_warm_start_stays_there():

@@ -18,6 +18,8 @@ from fbhf_jax._linalg.parts import Parts, Vector, from_pieces, pieces, vanishes,
 from fbhf_jax._struct import PyTree
 from fbhf_jax._xla.sharding import replicated
 
+_CACHED, _ROW = 3e6, 256  # bytes of an array, of which a cache holds about ten; and entries of a row
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -136,25 +138,37 @@ def tally(sums: Sequence[Vector] = (), maxima: Sequence[Vector] = ()) -> list[Ar
 
 
 def _tally_parts(sums: Sequence[Parts], maxima: Sequence[Parts]) -> list[Array]:
-    """On long vectors plain reductions are the faster, since a joint one uses neither vector instructions nor threads.
-
-    Parts of one shape are first joined entry by entry.
-    """
-    vectors = [*sums, *maxima]
+    """Parts of one shape are first joined entry by entry."""
+    vectors, joins = [*sums, *maxima], [jnp.add] * len(sums) + [jnp.maximum] * len(maxima)
     dtype = jnp.result_type(*(part for vector in vectors for part in vector.parts))
-    info = jnp.finfo(dtype) if jnp.issubdtype(dtype, jnp.floating) else None
-
-    def reduced(vector: Parts, join: Any, reduce: Any) -> Array:
-        joined: dict[tuple[int, ...], Array] = {}
+    by_shape: dict[tuple[int, ...], dict[int, Array]] = {}
+    for k, vector in enumerate(vectors):
         for part, shape in zip(vector.parts, vector.shapes, strict=True):
             if math.prod(shape) and not vanishes(part):
-                part = jnp.broadcast_to(jnp.asarray(part, dtype), shape)
-                joined[shape] = join(joined[shape], part) if shape in joined else part
-        # This changes no value. It keeps the arithmetic out of the library that reduces, which is slow at it.
-        arrays = [jax.lax.reduce_precision(a, info.nexp, info.nmant) if info else a for a in joined.values()]
-        return functools.reduce(join, map(reduce, arrays), jnp.zeros((), dtype))
+                part, alike = jnp.broadcast_to(jnp.asarray(part, dtype), shape), by_shape.setdefault(shape, {})
+                alike[k] = joins[k](alike[k], part) if k in alike else part
+    results = [jnp.zeros((), dtype)] * len(vectors)
+    for alike in by_shape.values():
+        for k, value in zip(alike, _tally_long([*alike.values()], sum(k < len(sums) for k in alike)), strict=True):
+            results[k] = joins[k](results[k], value)
+    return results
 
-    return [*(reduced(v, jnp.add, jnp.sum) for v in sums), *(reduced(v, jnp.maximum, jnp.max) for v in maxima)]
+
+def _tally_long(arrays: list[Array], sums: int) -> list[Array]:
+    """The sums of the first few arrays, and the maxima of the rest.
+
+    Plain reductions use vector instructions, but each reads its operands anew. So once those have outgrown the cache, a
+    joint one is the faster, if it has rows for threads to share.
+    """
+    if len(arrays) > 1 and arrays[0].size * arrays[0].dtype.itemsize > _CACHED:
+        rows = [jnp.pad(array.ravel(), (0, -array.size % _ROW)).reshape(-1, _ROW) for array in arrays]
+        columns = tally(rows[:sums], rows[sums:])
+        return tally(columns[:sums], columns[sums:])
+    if jnp.issubdtype(arrays[0].dtype, jnp.floating):
+        # This changes no value. It keeps the arithmetic out of the library that reduces, which is slow at it.
+        info = jnp.finfo(arrays[0].dtype)
+        arrays = [jax.lax.reduce_precision(array, info.nexp, info.nmant) for array in arrays]
+    return [*map(jnp.sum, arrays[:sums]), *map(jnp.max, arrays[sums:])]
 
 
 def norm(vector: Vector) -> Array:

@@ -186,7 +186,7 @@ class Adaptive(Method):
         observed, back_off, unstable = state.cycle.observe(residual, seen.secants), state.back_off, jnp.bool_(False)
         if new.bare is not None and back_off is not None:
             allowed, ran = observed.slopes.longest_step(seen.secants.k), new.bare > 0
-            mean = norm(new.move / state.scale) / (new.gamma * (new.bare + 1))
+            mean = norm(new.move * (1 / state.scale)) / (new.gamma * (new.bare + 1))
             diverged, unstable = runs.diverged(new.gamma, allowed, residual, mean, safeguard.residual)
             sound, unstable = sound & ~(ran & diverged), seen.sound & ran & unstable
             back_off = back_off.after(seen.iteration, ran, ~sound, unstable, observed.slopes)

@@ -65,7 +65,7 @@ def _differences(
 ) -> tuple[list[Array], list[Array], Array]:
     """The changes of Tz and of the residual, and the latter's inner product with the new residual."""
     moves = new.move, new.move - anchor.move
-    scaled = [move / scale for move in moves]
+    scaled = [move * (1 / scale) for move in moves]  # XLA would store each quotient
     if metric.stiffness:
         scaled = [jnp.concatenate(parts) for parts in zip(scaled, metric.tails(moves), strict=True)]
     changes = (new.next - anchor.next, scaled[1])

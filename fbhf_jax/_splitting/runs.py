@@ -101,12 +101,17 @@ def next_end(k: Array, lengths: Sequence[tuple[int, int]] = _LENGTHS) -> Array:
 def take_bare_steps(problem: Inclusion, z: Vector, search: Search, count: Array) -> tuple[Vector, Array, Array]:
     """Up to `count` steps: where they end, how many they are, and the evaluations made.
 
-    They stop before one whose first trial fails, which is left to a step with the whole search.
+    They stop before one whose first trial fails, which is left to a step with the whole search. Memory limits their
+    speed, and two digits of the metric do as well as any, so they read its roots from a 16-bit copy.
     """
+    roots = jax.tree.map(lambda part: jnp.sqrt(part).astype(jnp.bfloat16), search.metric.D)
 
     def step(carry: tuple) -> tuple:
-        z, taken, evaluations, _ = carry
-        new, accepted, _, _, calls = take_step(problem._replace(bare=True), z, search)
+        z, taken, evaluations, going = carry
+        # XLA would store D in full before the loop, if it did not seem to change.
+        D = jax.tree.map(lambda root: jnp.where(going, root, 0).astype(z.dtype) ** 2, roots)
+        rounded = search._replace(metric=search.metric._replace(D=D))
+        new, accepted, _, _, calls = take_step(problem._replace(bare=True), z, rounded)
         return select(accepted, new.next, z), taken + accepted, evaluations + calls, accepted
 
     start = z, jnp.zeros_like(count), 0 * problem.cost(), jnp.bool_(True)

@@ -50,7 +50,7 @@ def restrained(leap: Vector, step: Anchor, scale: Vector) -> Vector:
     Where B is flat, the residual cannot tell a good guess from a bad one. So a leap may at most double z, and is then
     projected on the half-space of the points that the step came closer to, which holds every solution.
     """
-    z, move, weight = step.next, step.next - step.z, 1 / scale**2
+    z, move, weight = step.next, step.next - step.z, (1 / scale) ** 2
     length, room, along, stride = tally([weight * value for value in (leap**2, z**2, leap * move, move**2)])
     share = jnp.sqrt(jnp.fmin(1, (room + stride) / length))
     return z + (share * leap + jnp.fmax(0, -share * along / stride - 0.5) * move)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from fbhf_jax._linalg.parts import Vector, spread
+from fbhf_jax._linalg.parts import Vector, computed_once, spread
 from fbhf_jax._linalg.vectors import total
 from fbhf_jax._problem.inclusion import Inclusion, Values
 from fbhf_jax._splitting.line_search import Search, backtrack
@@ -71,6 +71,7 @@ def take_step(problem: Inclusion, z: Vector, search: Search) -> Outcome:
     else:
         z_next, inexact = problem.confine(x), trial.inexact
 
+    z_next = z_next if problem.bare else computed_once(z_next)
     step = Step(z, at_z, trial.gamma, spread(steps, z), trial.w, x, at_x, z_next)
     evaluations = problem.cost() + problem.cost(unsearched) + trial.number * problem.cost(search.searched)
     return Outcome(step, trial.accepted, trial.undefined, trial.inexact | inexact, evaluations)
