@@ -163,3 +163,14 @@ def evaluate(flat: Flat, run: Callable[[Operation], None] = Operation.run) -> li
         operation.inputs.clear()
         operation.outputs.clear()
     return arrays
+
+
+def reinterpret(
+    function: Callable[[], Any],
+    runner: Callable[[list[Operation]], Callable[[Operation], None]],
+    expand: Expansion | None = None,
+) -> Any:
+    """The function's result, with each operation run by what the `runner` gives for the list of them all."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)()
+    flat = flatten(program, [], expand)
+    return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(flat, runner(flat[0])))

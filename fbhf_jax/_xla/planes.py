@@ -36,9 +36,8 @@ def has_planes(shape: tuple[int, ...]) -> bool:
 
 def by_planes(function: Callable[..., Any], *arguments: Any) -> Any:
     """The function's result on some trees of arrays."""
-    program, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-    results = jaxprs.evaluate(jaxprs.flatten(program, []), _run)
-    return jax.tree.unflatten(jax.tree.structure(shapes), map(_whole, results))
+    results = jaxprs.reinterpret(lambda: function(*arguments), lambda _: _run)
+    return jax.tree.map(_whole, results, is_leaf=lambda node: isinstance(node, _Planes))
 
 
 def _whole(array: Any) -> Any:

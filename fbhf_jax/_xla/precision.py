@@ -17,7 +17,7 @@ from jax import Array
 from jax.lax import Precision
 
 from fbhf_jax._xla import jaxprs
-from fbhf_jax._xla.jaxprs import Operation, Value, primitives
+from fbhf_jax._xla.jaxprs import Operation, primitives
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -33,9 +33,7 @@ def with_fast_products(function: F) -> F:
         has_matrix = any(jnp.ndim(leaf) >= 2 and jnp.size(leaf) >= _LARGE for leaf in leaves)
         if not has_matrix or jax.__version_info__ < (0, 11) or jax.default_backend() != "cpu":
             return function(*arguments)
-        program, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-        flat = jaxprs.flatten(program, list[Value](), jaxprs.opening_jits(_has_slow_product))
-        return jax.tree.unflatten(jax.tree.structure(shapes), jaxprs.evaluate(flat, _run))
+        return jaxprs.reinterpret(lambda: function(*arguments), lambda _: _run, jaxprs.opening_jits(_has_slow_product))
 
     return cast(F, rewritten)
 

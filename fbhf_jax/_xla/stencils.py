@@ -36,9 +36,8 @@ def with_fast_stencils(method: F) -> F:
     def rewritten(problem: Any, *arguments: Any) -> Any:
         if problem.layout.size < _LARGE or jax.default_backend() != "cpu" or jax.device_count() > 1:
             return method(problem, *arguments)
-        program, shapes = jax.make_jaxpr(lambda: method(problem, *arguments), return_shape=True)()
-        flat = jaxprs.flatten(program, [], jaxprs.opening_jits(_has_stencil))
-        return jax.tree.unflatten(jax.tree.structure(shapes), jaxprs.evaluate(flat, _Rewriter(flat[0]).run))
+        expand = jaxprs.opening_jits(_has_stencil)
+        return jaxprs.reinterpret(lambda: method(problem, *arguments), lambda listed: _Rewriter(listed).run, expand)
 
     return cast(F, rewritten)
 
