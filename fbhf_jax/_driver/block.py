@@ -88,7 +88,7 @@ def _judge(
         jumps = select(move.keep | (new.bare == 0), jumps, list(map(jnp.zeros_like, jumps)))
     progress = progress._replace(
         z=move.z,
-        last=Remnant.of(problem, step, search),
+        remnant=progress.remnant and Remnant.of(problem, step, search),
         kept=move.keep,
         anchor=select(move.keep, new, progress.anchor),
         state=move.state,

@@ -7,10 +7,11 @@ from jax import Array
 from fbhf_jax._driver.progress import Options, Progress
 from fbhf_jax._linalg.parts import Vector, where
 from fbhf_jax._linalg.vectors import epsilon
-from fbhf_jax._problem.inclusion import Inclusion, Peaks, Values
+from fbhf_jax._problem.inclusion import Inclusion, Peaks
 from fbhf_jax._problem.mixed import Basis
 from fbhf_jax._problem.traits import RESOLVENT
 from fbhf_jax._splitting.dual_weight import Feedback
+from fbhf_jax._splitting.method import Method
 from fbhf_jax._struct import Struct
 from fbhf_jax._termination import certificates, diagnosis
 from fbhf_jax._termination.diagnosis import Diagnosis
@@ -52,11 +53,11 @@ class Report(Struct):
     proposed: Array | None  # whether it is a step from a proposal. None if it never can be
 
     @classmethod
-    def blank(cls, problem: Inclusion, z: Vector, values: Values, peaks: Peaks, proposed: Array | None) -> "Report":
+    def blank(cls, problem: Inclusion, z: Vector, peaks: Peaks, proposed: Array | None) -> "Report":
         """The report before any check."""
         no, unknown = jnp.bool_(False), jnp.full((), jnp.inf, z.dtype)
         objective, errors = unknown if problem.symmetric else None, Errors.of(problem, unknown, unknown, unknown)
-        found, one = Diagnosis.blank(problem, z, values, objective), jnp.ones_like(unknown)
+        found, one = Diagnosis.blank(problem, z, objective), jnp.ones_like(unknown)
         return cls(
             z,
             objective,
@@ -100,6 +101,7 @@ class Report(Struct):
 
 def check(
     problem: Inclusion,
+    method: Method,
     options: Options,
     progress: Progress,
     report: Report,
@@ -110,7 +112,8 @@ def check(
 
     A proposal comes with `evidence`: where it found a problem without a solution to run off to.
     """
-    point, basis, evaluations = certify(problem, progress.last, report.peaks)
+    last, calls = progress.last(problem, method)
+    point, basis, evaluations = certify(problem, last, report.peaks)
     if basis is not None:
         # A second look at the same point must not forget the stride that led there.
         basis = select(point.finite & ~report.recheck, basis, problem.basis)
@@ -124,10 +127,10 @@ def check(
 
     found = when(fresh, diagnose, earlier)
     progress = progress._replace(
-        evaluations=progress.evaluations + live * evaluations + fresh * diagnosis.cost(problem)
+        evaluations=progress.evaluations + live * (calls + evaluations) + fresh * diagnosis.cost(problem)
     )
 
-    error = residual(problem, point, found.sizes, progress.last.steps)
+    error = residual(problem, point, found.sizes)
     progress, report = _conclude(options, progress, report._replace(diagnosis=found), point, error, fresh, live)
     within_tol = error.constraints <= options.tol
     urgent &= progress.ending(options) | ~within_tol

@@ -75,7 +75,8 @@ def finish(
     """
     progress, report, recorder = carry.progress, carry.report, carry.recorder
     gamma, metric = method._resume(progress.state, progress.anchor)
-    vectors = report.z, progress.last.steps, carry.evidence, progress.anchor.z, metric
+    last, _ = progress.last(setup.exact(problem), method)
+    vectors = report.z, last.steps, carry.evidence, progress.anchor.z, metric
     z, steps, evidence, anchor, metric = setup.flatten(problem, *vectors)
     problem, status = setup.flat(problem), progress.status
     ending = Ending(steps, status == Status.SOLVED, proposer, carry.factorizations > 0, report.residual)

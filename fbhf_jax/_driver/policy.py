@@ -21,7 +21,7 @@ def decide(method: Method, setup: Setup, carry: Carry) -> Carry:
         if setup.newton_cost is not None:
             pays = method._newton_budget(state, k, report.best, setup.options.tol) >= setup.newton_cost
             pays &= ~report.is_done_with_newton
-            tasks.append((carry.resumable | (pays & ((progress.last.gamma > 0) | (k == 0))), Task.NEWTON))
+            tasks.append((carry.resumable | (pays & ((progress.gamma > 0) | (k == 0))), Task.NEWTON))
         tasks.append((method._restart_is_due(state, k), Task.RESTART))
     task = jnp.int32(Task.STEPS)
     for applies, earlier in reversed(tasks):

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbhf_jax._linalg.parts import Vector
+from fbhf_jax._problem.inclusion import Inclusion
 from fbhf_jax._problem.traits import RESOLVENT
+from fbhf_jax._splitting.method import Method
 from fbhf_jax._splitting.secants import Anchor
 from fbhf_jax._splitting.step import Remnant
 from fbhf_jax._struct import Struct, static
@@ -24,7 +26,7 @@ class Options(Struct):
 
 class Progress(Struct):
     z: Vector  # where the next step starts
-    last: Remnant
+    remnant: Remnant | None  # of the last step. A solve in runs takes that again, as storing it would cost more
     kept: Array  # whether the last step was kept. It always is between blocks, unless the solve is ending
     anchor: Anchor  # from the last step that was kept
     state: Any  # the method's own
@@ -42,6 +44,17 @@ class Progress(Struct):
     @property
     def failed(self) -> Array:
         return self.failures >= _RETRIES
+
+    @property
+    def gamma(self) -> Array:
+        """That of the `last` step, and 0 before any."""
+        return (self.remnant or self.anchor).gamma
+
+    def last(self, problem: Inclusion, method: Method) -> tuple[Remnant, Array]:
+        """The last step, and the evaluations made to find it."""
+        if self.remnant is not None:
+            return self.remnant, 0 * problem.cost()
+        return Remnant.retaken(problem, self.anchor.z, self.gamma, method._search(problem, self.state)), problem.cost()
 
     def ending(self, options: Options) -> Array:
         """Whether no further step may be tried."""

@@ -22,7 +22,7 @@ from fbhf_jax._linalg.vectors import largest
 from fbhf_jax._newton.phase import least_cost
 from fbhf_jax._newton.proposer import Origin, Proposer
 from fbhf_jax._problem import probes
-from fbhf_jax._problem.inclusion import Inclusion, Values
+from fbhf_jax._problem.inclusion import Inclusion
 from fbhf_jax._problem.mixed import Basis
 from fbhf_jax._problem.traits import PARAMETER, RESOLVENT
 from fbhf_jax._splitting.adaptive import Adaptive
@@ -52,10 +52,10 @@ def begin(problem: Inclusion, method: Method, options: Options, start: Resume, h
     start = start._replace(z=problem.layout.convert(start.z, flat), metric=problem.layout.convert(start.metric, flat))
     mixed = problem.in_mixed_precision(start.z) if isinstance(method, Adaptive) and method.mixed_precision else problem
     copies = {name: term.copies for name, term in mixed.mixed.items()}
-    progress, values, basis = _first_progress(mixed, method, setup, start)
+    progress, basis = _first_progress(mixed, method, setup, start)
     recorder = Recorder.empty(history, start.z.dtype) if history else None
     proposed, zero = None if newton_cost is None else jnp.bool_(False), jnp.int32(0)
-    report = Report.blank(mixed, progress.z, values, start.peaks, proposed)
+    report = Report.blank(mixed, progress.z, start.peaks, proposed)
     carry = Carry(zero, progress, report, recorder, basis, proposed, jnp.bool_(False), spread(0, start.z), zero)
     return setup._replace(copies=copies), decide(method, setup, carry)
 
@@ -99,16 +99,16 @@ def look_for_certificate(problem: Inclusion, method: Method, setup: Setup, carry
     problem, progress, report, due = setup.exact(problem), carry.progress, carry.report, carry.task == Task.CERTIFICATE
 
     def test() -> tuple[Array, Vector, tuple, Array]:
-        at = report.diagnosis
-        far = at.z if report.proposed is None else where(report.proposed, carry.evidence, at.z)
-        status, evidence, nearest = certificates.verdict(problem, at, far, report.feasible)
+        last, calls = progress.last(problem, method)
+        far = last.x if report.proposed is None else where(report.proposed, carry.evidence, last.x)
+        status, evidence, nearest = certificates.verdict(problem, last.x, report.diagnosis, far, report.feasible)
         if nearest is None:
-            return status, evidence, point, problem.cost()
+            return status, evidence, point, calls + problem.cost()
         # UNBOUNDED promises a feasible point. No check has measured the residual of this one.
         unknown = jax.tree.map(lambda error: jnp.full_like(error, jnp.inf), point[3:])
         found = nearest.z, problem.value(nearest.z), nearest.violation, *unknown
         found = select((status == Status.UNBOUNDED) & ~report.feasible, found, point)
-        return status, evidence, found, problem.cost() + nearest.evaluations
+        return status, evidence, found, calls + problem.cost() + nearest.evaluations
 
     point: tuple = report.z, report.objective, report.violation, report.residual, report.errors
     status, evidence, point, calls = when(due, test, (jnp.int32(RUNNING), carry.evidence, point, 0 * problem.cost()))
@@ -174,7 +174,8 @@ def propose(
 
 def _origin(problem: Inclusion, method: Adaptive, setup: Setup, carry: Carry) -> Origin:
     progress, report, options = carry.progress, carry.report, setup.options
-    last, k, search = progress.last, progress.iterations, method._search(setup.exact(problem), progress.state)
+    exact, k = setup.exact(problem), progress.iterations
+    (last, _), search = progress.last(exact, method), method._search(exact, progress.state)
     gamma, steps = select(last.gamma > 0, (last.gamma, last.steps), (search.first, search.first * search.metric.D))
     z, Bz, w, x, steps = setup.flatten(problem, progress.anchor.z, last.Bz, last.w, last.x, steps)
     worth = jnp.maximum(1, jnp.abs(jnp.full_like(gamma, jnp.inf) if report.objective is None else report.objective))
@@ -199,8 +200,9 @@ def _for_block(mixed: Inclusion, carry: Carry) -> Inclusion:
 
 def _restarted(problem: Inclusion, method: Adaptive, carry: Carry) -> Carry:
     progress, feedback, due = carry.progress, carry.report.feedback, carry.task == Task.RESTART
+    Bz = None if progress.remnant is None else progress.remnant.Bz
     state, z, calls = method._restart(
-        problem, progress.state, progress.anchor, progress.last.Bz, progress.z, progress.iterations, feedback, due
+        problem, progress.state, progress.anchor, Bz, progress.z, progress.iterations, feedback, due
     )
     return carry._replace(progress=progress._replace(state=state, z=z, evaluations=progress.evaluations + calls))
 
@@ -212,7 +214,7 @@ def _steps_and_check(problem: Inclusion, method: Method, setup: Setup, carry: Ca
     single = progress.iterations == 0 if proposed is None else (progress.iterations == 0) | proposed
     progress = take_block(problem, method, setup, progress, live & ~carry.report.recheck, single)
     report = carry.report._replace(proposed=proposed)
-    progress, report, basis = check(problem, setup.options, progress, report, carry.evidence, live)
+    progress, report, basis = check(problem, method, setup.options, progress, report, carry.evidence, live)
     recorder, proposed = (
         carry.recorder and carry.recorder.see(progress, report, live),
         jax.tree.map(jnp.zeros_like, proposed),
@@ -220,9 +222,7 @@ def _steps_and_check(problem: Inclusion, method: Method, setup: Setup, carry: Ca
     return carry._replace(progress=progress, report=report, recorder=recorder, basis=basis, proposed=proposed)
 
 
-def _first_progress(
-    problem: Inclusion, method: Method, setup: Setup, start: Resume
-) -> tuple[Progress, Values, Basis | None]:
+def _first_progress(problem: Inclusion, method: Method, setup: Setup, start: Resume) -> tuple[Progress, Basis | None]:
     options = setup.options
     legal = problem.valid() & jnp.isfinite(largest(start.z)) & (options.tol >= 0) & (options.max_iterations >= 0)
     z = problem.project(start.z) if problem.confined else start.z
@@ -233,7 +233,7 @@ def _first_progress(
     # Until a step is taken, γ = 0 marks the last step as missing, and makes its certificate not finite.
     step = Step(z, values, zero, spread(0, z), z, z, values, z)
     evaluations += attempts * problem.cost()
-    last = Remnant.of(problem, step, method._search(problem, state))
+    last = None if setup.has_runs else Remnant.of(problem, step, method._search(problem, state))
     anchor = Anchor.of(problem, step, *((z, count) if setup.has_runs else (None, None)))
     no, jumps = jnp.bool_(False), [zero] * (len(values) + 1)
     progress = (
@@ -243,4 +243,4 @@ def _first_progress(
         .end(~sensible, Status.INVALID_INPUT, PARAMETER)
         .end(options.max_iterations == 0, Status.ITERATION_LIMIT)
     )
-    return progress, values, basis
+    return progress, basis

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbhf_jax._xla.control import after
+
 Vector: TypeAlias = Any
 """A flat array, or `Parts`."""
 
@@ -138,6 +140,35 @@ def zeros_like(like: Vector) -> Vector:
     return Parts([0.0] * len(like.shapes), like.shapes) if isinstance(like, Parts) else jnp.zeros_like(like)
 
 
+def astype(vector: Vector, dtype: Any) -> Vector:
+    return jax.tree.map(lambda part: part.astype(dtype), vector)
+
+
+def widened(vector: Vector, dtype: Any, needed: Array) -> Vector:
+    """`astype` inside a loop. XLA would store the result before the loop, if it did not seem to change."""
+    return jax.tree.map(lambda part: jnp.where(needed, part, 0).astype(dtype), vector)
+
+
+def compressed(sizes: Vector) -> Vector:
+    """Long vectors of magnitudes in 16 bits each. These keep the whole range, and round down by 3% at the most."""
+
+    def leading_bits(part: Array) -> Array:
+        width = 8 * part.dtype.itemsize
+        return (jax.lax.bitcast_convert_type(part, f"uint{width}") >> (width - 17)).astype(jnp.uint16)
+
+    return jax.tree.map(leading_bits, sizes) if isinstance(sizes, Parts) else sizes
+
+
+def expanded(sizes: Vector, dtype: Any) -> Vector:
+    """The magnitudes that were `compressed`."""
+
+    def number(bits: Array) -> Array:
+        width = 8 * jnp.dtype(dtype).itemsize
+        return jax.lax.bitcast_convert_type(bits.astype(f"uint{width}") << (width - 17), dtype)
+
+    return jax.tree.map(number, sizes) if isinstance(sizes, Parts) else sizes
+
+
 def pieces(vector: Vector) -> list[Array]:
     """The flat arrays that make up a vector."""
     return [part.ravel() for part in spread(vector, vector).parts] if isinstance(vector, Parts) else [vector]
@@ -150,3 +181,13 @@ def from_pieces(arrays: list[Array], like: Vector) -> Vector:
 def computed_once(vector: Vector) -> Vector:
     """XLA would work a long vector out anew inside each kernel that reads it, and for a stencil several times."""
     return jax.lax.optimization_barrier(vector) if isinstance(vector, Parts) else vector
+
+
+def later(vector: Vector, first: Any) -> Vector:
+    """A long vector, once the `first` ones are known. XLA starts all work as early as it can, and holds its memory."""
+    if not isinstance(vector, Parts):
+        return vector
+    one = jnp.ones((), vector.dtype)
+    for part in jax.tree.leaves(first):
+        one = after(jnp.ravel(part), one)
+    return vector * one

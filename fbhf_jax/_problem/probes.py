@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbhf_jax._linalg.parts import Parts, Vector, computed_once, isfinite, spread, sqrt, where, zeros_like
+from fbhf_jax._linalg.parts import Parts, Vector, astype, computed_once, isfinite, spread, sqrt, where, widened, zeros_like
 from fbhf_jax._linalg.vectors import array_module, epsilon, largest, noise, noise_like, ratio
 from fbhf_jax._problem.inclusion import Inclusion, Role
 from fbhf_jax._xla import jaxprs
@@ -108,15 +108,16 @@ def estimate_norms(
 
     start = jnp.uint32(0 if turn is None else turn % _TURNS)
     lengths = sum(noise_like(z, start + row * (z.size + _TURNS)) ** 2 for row in range(4))
-    shrink = sqrt(lengths) / lengths  # XLA's reciprocal root is ten times slower in float64
+    shrink = astype(sqrt(lengths) / lengths, jnp.bfloat16)  # XLA's reciprocal root is ten times slower in float64
 
     def add(k: Array, squares: list[Array]) -> list[Array]:
-        xi = noise_like(z, start + k.astype(jnp.uint32) * (z.size + _TURNS)) * shrink
+        xi = noise_like(z, start + k.astype(jnp.uint32) * (z.size + _TURNS)) * widened(shrink, z.dtype, k < 4)
         xi = computed_once(where(k < 4, xi, _TYPICAL) if sums else xi)
         return [square + image**2 for square, image in zip(squares, images(xi), strict=True)]
 
     blank = [spread(0, z) for _ in jax.eval_shape(images, z)]
-    return [_finite_root(squares) for squares in jax.lax.fori_loop(jnp.int32(0), jnp.int32(4 + sums), add, blank)]
+    totals = jax.lax.fori_loop(jnp.int32(0), jnp.int32(4 + sums), add, blank)
+    return [computed_once(_finite_root(squares)) for squares in totals]
 
 
 def row_norms(images: Array) -> Array:

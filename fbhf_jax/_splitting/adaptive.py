@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from fbhf_jax._arrays import read_switch
-from fbhf_jax._linalg.parts import Vector, sqrt, where
+from fbhf_jax._linalg.parts import Vector, astype, sqrt, where
 from fbhf_jax._linalg.vectors import epsilon, largest, norm, ratio
 from fbhf_jax._problem.inclusion import Inclusion, Role
 from fbhf_jax._splitting import edges, runs
@@ -38,7 +38,7 @@ _SLOWING = 2  # how much longer the rest of a solve takes than its average rate 
 
 
 class _State(Struct):
-    scale: Vector
+    roots: Vector  # the `scale`, as it is stored
     deflation: Deflation | None
     size: StepSize
     cycle: Cycle
@@ -46,6 +46,14 @@ class _State(Struct):
     anderson: Anderson | None
     newton_from: Array  # the iteration from which the next proposal may be asked for
     back_off: BackOff | None  # None if steps never come in runs
+
+    @property
+    def scale(self) -> Vector:
+        """The square root of the metric's diagonal."""
+        return astype(self.roots, self.size.gamma.dtype)
+
+    def stored(self, scale: Vector) -> Vector:
+        return astype(scale, self.roots.dtype)
 
 
 class Adaptive(Method):
@@ -106,7 +114,7 @@ class Adaptive(Method):
         pace = IN_RUNS if has_runs and not problem.has_edges else STEP_BY_STEP
         state = _State(
             # The metric may come from a problem whose resolvent allowed a step for each entry where this one does not.
-            scale=sqrt(problem.pool(start.metric)),
+            roots=astype(sqrt(problem.pool(start.metric)), runs.METRIC_TYPE if has_runs else z.dtype),
             deflation=Deflation.blank(problem, rank) if rank else None,
             size=StepSize(start.gamma, jnp.ones_like(start.gamma)),
             cycle=Cycle.new(pace, jnp.int32(start.gamma > 0), z, count),
@@ -126,7 +134,7 @@ class Adaptive(Method):
         problem: Inclusion,
         state: _State,
         last: Anchor,
-        Bz: Vector,
+        Bz: Vector | None,
         z: Vector,
         k: Array,
         feedback: Feedback,
@@ -136,25 +144,25 @@ class Adaptive(Method):
         cycle, gamma, ends = state.cycle, state.size.gamma, settle(due)
 
         def restart() -> tuple:
-            modes = self._is_lean, self._newton_first
-            found = equilibrate(problem, last.z, Bz, state.scale, state.deflation, cycle, feedback, *modes)
+            modes, force = (self._is_lean, self._newton_first), problem.B(last.z) if Bz is None else Bz
+            found = equilibrate(problem, last.z, force, state.scale, state.deflation, cycle, feedback, *modes)
             step = jnp.where(cycle.number == 0, self._first_step(problem, found), found.gain * cycle.grown(gamma))
-            calls = found.passes * problem.cost()
+            calls = (found.passes + (Bz is None)) * problem.cost()
             if (back_off := state.back_off) is not None:
                 back_off, products = back_off.restarted(problem, last.z, found.scale, found.shift, cycle.number)
                 calls += products * problem.cost([Role.B2])
                 # Runs lose many steps if γ has to wait a cycle before it follows the dual weight.
                 step = jnp.minimum(step * cycle.gain(found.shift), back_off.longest_step)
             fresh = Cycle.new(cycle.pace, cycle.number + 1, last.z, k, found.shift)
-            return found.scale, found.deflation, step, fresh, last.next, calls, back_off, found.shift
+            return state.stored(found.scale), found.deflation, step, fresh, last.next, calls, back_off, found.shift
 
-        unchanged = state.scale, state.deflation, gamma, cycle, z, 0 * problem.cost(), state.back_off, 0 * gamma
-        scale, deflation, gamma, cycle, z, calls, back_off, shift = when(ends, restart, unchanged)
+        unchanged = state.roots, state.deflation, gamma, cycle, z, 0 * problem.cost(), state.back_off, 0 * gamma
+        roots, deflation, gamma, cycle, z, calls, back_off, shift = when(ends, restart, unchanged)
         size, safeguard = state.size._replace(gamma=gamma), state.safeguard.unchained(ends)
         if back_off is not None:  # the next run is judged by a bound on the last residual in the new metric
             safeguard = safeguard._replace(residual=safeguard.residual * jnp.exp(jnp.maximum(shift, 0)))
         state = state._replace(
-            scale=scale, deflation=deflation, size=size, cycle=cycle, safeguard=safeguard, back_off=back_off
+            roots=roots, deflation=deflation, size=size, cycle=cycle, safeguard=safeguard, back_off=back_off
         )
         return state, z, calls
 
@@ -178,7 +186,8 @@ class Adaptive(Method):
             return search
         steady = ~state.safeguard.repeated & (state.size.damping == 1)
         runs_from = jnp.where(steady, state.back_off.until, np.iinfo(np.int32).max)
-        return search._replace(runs_from=runs_from, steepest=state.cycle.slopes.steepest(search.first))
+        steepest = state.cycle.slopes.steepest(search.first)
+        return search._replace(runs_from=runs_from, steepest=steepest, roots=state.roots)
 
     def _follow(self, problem: Inclusion, state: _State, anchor: Anchor, new: Anchor, seen: Evidence) -> Move:
         safeguard, residual = state.safeguard, seen.secants.length / new.gamma
@@ -194,9 +203,9 @@ class Adaptive(Method):
         cycle = select(keep, observed, state.cycle)
         if back_off is not None:
             cycle = cycle._replace(slopes=select(unstable, observed.slopes, cycle.slopes))
-        scale, size = state.scale, state.size.after(new.gamma, cycle.slopes, seen, keep | unstable, safeguard.guessed)
+        roots, size = state.roots, state.size.after(new.gamma, cycle.slopes, seen, keep | unstable, safeguard.guessed)
         if not self._newton_first and problem.has_edges:
-            scale, blamed = edges.shortened(problem, scale, anchor, new, ~seen.sound & ~safeguard.guessed)
+            roots, blamed = edges.shortened(problem, roots, anchor, new, ~seen.sound & ~safeguard.guessed)
             size = select(blamed, state.size, size)
         # Anderson may only mix steps of one and the same map.
         same_steps = (anchor.gamma == size.gamma) & (new.gamma == size.gamma) & (state.size.damping == 1)
@@ -210,7 +219,7 @@ class Adaptive(Method):
             # Any other start must stay as it is: a second projection could round it onto the edge of a term's domain.
             z = where(guessing, problem.confine(restrained(leap, new, state.scale)), z)
         safeguard = safeguard.after(residual, keep, guessing)
-        return Move(_State(scale, deflation, size, cycle, safeguard, anderson, state.newton_from, back_off), keep, z)
+        return Move(_State(roots, deflation, size, cycle, safeguard, anderson, state.newton_from, back_off), keep, z)
 
     def _newton_budget(self, state: _State, k: Array, residual: Array, tol: Array) -> Array:
         """The most steps that a proposal is worth: those expected still to come, and at least as many as were taken."""
@@ -227,7 +236,7 @@ class Adaptive(Method):
         size = state.size._replace(gamma=jnp.minimum(state.size.gamma, gamma))
         if self._newton_first:
             factor = jnp.sqrt(balance)
-            state = state._replace(scale=state.scale * where(problem.is_primal, 1 / factor, factor))
+            state = state._replace(roots=state.scale * where(problem.is_primal, 1 / factor, factor))
         wait = jnp.where(resumed, state.newton_from, jnp.maximum(2 * k, _FIRST_NEWTON))
         return state._replace(size=size, safeguard=state.safeguard.for_proposal(), newton_from=wait)
 

@@ -22,8 +22,8 @@ def shortened(problem: Inclusion, scale: Vector, anchor: Anchor, new: Anchor, fa
 
     def shorten() -> tuple[Vector, Array]:
         beyond = anchor.z + _BEYOND * (new.z - anchor.z)
-        near = problem.is_primal & problem.alone(scale) & (abs(problem.project(beyond) - beyond) > 0)
-        blamed = largest(where(near & (abs(new.B1[0]) == jnp.inf), scale, 0)) > 0
+        near = problem.is_primal & problem.alone(new.z) & (abs(problem.project(beyond) - beyond) > 0)
+        blamed = largest(where(near & (abs(new.B1[0]) == jnp.inf), abs(new.B1[0]), 0)) > 0
         return where(near & blamed, _CUT * scale, scale), blamed
 
     # A run shows no single move that led to its end.

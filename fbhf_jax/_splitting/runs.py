@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbhf_jax._linalg.parts import Vector
+from fbhf_jax._linalg.parts import Vector, widened
 from fbhf_jax._linalg.workload import workload
 from fbhf_jax._problem.inclusion import Inclusion, Role
 from fbhf_jax._splitting.constants import estimate_slope
 from fbhf_jax._splitting.line_search import Search
+from fbhf_jax._splitting.metric import Metric
 from fbhf_jax._splitting.step import take_step
 from fbhf_jax._splitting.step_size import Slopes
 from fbhf_jax._struct import PyTree, Struct
 from fbhf_jax._xla.control import select, when
 
+METRIC_TYPE = jnp.bfloat16  # memory limits the speed of a run, and two digits of the metric do as well as any
 _LENGTHS = (0, 10), (60, 20), (1000, 50)  # from which step on a run has how many, with the one that is judged
 _FIRST_BACK_OFF = 10  # single steps
 _FADING, _FADING_OF_B2 = 0.85, 0.98  # the factors by which each restart lowers the known slopes, so that γ can grow
@@ -101,17 +103,13 @@ def next_end(k: Array, lengths: Sequence[tuple[int, int]] = _LENGTHS) -> Array:
 def take_bare_steps(problem: Inclusion, z: Vector, search: Search, count: Array) -> tuple[Vector, Array, Array]:
     """Up to `count` steps: where they end, how many they are, and the evaluations made.
 
-    They stop before one whose first trial fails, which is left to a step with the whole search. Memory limits their
-    speed, and two digits of the metric do as well as any, so they read its roots from a 16-bit copy.
+    They stop before one whose first trial fails, which is left to a step with the whole search.
     """
-    roots = jax.tree.map(lambda part: jnp.sqrt(part).astype(jnp.bfloat16), search.metric.D)
 
     def step(carry: tuple) -> tuple:
         z, taken, evaluations, going = carry
-        # XLA would store D in full before the loop, if it did not seem to change.
-        D = jax.tree.map(lambda root: jnp.where(going, root, 0).astype(z.dtype) ** 2, roots)
-        rounded = search._replace(metric=search.metric._replace(D=D))
-        new, accepted, _, _, calls = take_step(problem._replace(bare=True), z, rounded)
+        D = widened(search.roots, z.dtype, going) ** 2
+        new, accepted, _, _, calls = take_step(problem._replace(bare=True), z, search._replace(metric=Metric(D)))
         return select(accepted, new.next, z), taken + accepted, evaluations + calls, accepted
 
     start = z, jnp.zeros_like(count), 0 * problem.cost(), jnp.bool_(True)

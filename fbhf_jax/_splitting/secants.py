@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fbhf_jax._linalg.parts import Vector
+from fbhf_jax._linalg.parts import Vector, astype
 from fbhf_jax._linalg.vectors import ratio, tally
 from fbhf_jax._problem.inclusion import Inclusion, Role, Values
 from fbhf_jax._splitting.metric import Metric
@@ -23,17 +23,18 @@ class Anchor(Struct):
     next: Vector
     gamma: Array
     B1: Values
-    origin: Vector | None  # where the bare steps before it began, in a solve that has any
+    run: Vector | None  # its move with that of the bare steps before it, in float32, in a solve that has any
     bare: Array | None  # and how many they were
 
     @classmethod
     def of(cls, problem: Inclusion, step: Step, origin: Vector | None, bare: Array | None) -> "Anchor":
-        return cls(step.z, step.next, step.gamma, problem.pick(step.at_z, [Role.B1]), origin, bare)
+        run = None if origin is None else astype(step.next - origin, jnp.float32)
+        return cls(step.z, step.next, step.gamma, problem.pick(step.at_z, [Role.B1]), run, bare)
 
     @property
     def move(self) -> Vector:
         """That of all the steps that are judged as one."""
-        return self.next - (self.z if self.origin is None else self.origin)
+        return self.next - self.z if self.run is None else astype(self.run, self.z.dtype)
 
 
 class Secants(NamedTuple):

@@ -47,6 +47,13 @@ class Remnant(Struct):
         at_x = tuple(value if term.role in search.corrected else None for term, value in pairs)
         return cls(total(step.at_z, step.z), step.gamma, step.steps, step.w, step.x, at_x)
 
+    @classmethod
+    def retaken(cls, problem: Inclusion, z: Vector, gamma: Array, search: Search) -> "Remnant":
+        """From the first line of the step with this γ, which evaluates every term once."""
+        at_z = problem.evaluate(z)
+        trial = backtrack(problem, z, at_z, search._replace(searched=(), first=gamma))
+        return cls(total(at_z, z), gamma, spread(gamma * search.metric.D, z), trial.w, trial.x, (None,) * len(at_z))
+
 
 class Outcome(NamedTuple):
     step: Step

@@ -6,8 +6,8 @@ The iterates only suggest a candidate. What is claimed is checked on the candida
 import jax.numpy as jnp
 from jax import Array
 
-from fbhf_jax._linalg.parts import Vector, clip, maximum, spread, where
-from fbhf_jax._linalg.vectors import epsilon, largest, ratio, tally, total
+from fbhf_jax._linalg.parts import Vector, clip, compressed, maximum, spread, where
+from fbhf_jax._linalg.vectors import epsilon, largest, ratio, tally
 from fbhf_jax._problem import probes
 from fbhf_jax._problem.inclusion import Inclusion
 from fbhf_jax._problem.saddle import Saddle
@@ -36,22 +36,24 @@ def may_exist(problem: Inclusion, found: Diagnosis, earlier: Diagnosis, urgent: 
     return stays_violated | (problem.symmetric & (found.moved > _RUNAWAY))
 
 
-def verdict(problem: Inclusion, at: Diagnosis, far: Vector, feasible: Array) -> tuple[Array, Array, Nearest | None]:
+def verdict(
+    problem: Inclusion, z: Vector, at: Diagnosis, far: Vector, feasible: Array
+) -> tuple[Array, Array, Nearest | None]:
     """INFEASIBLE, UNBOUNDED or else RUNNING; the evidence; and the end of any search for a feasible point.
 
-    `far` is the furthest point that the method reached. `feasible` says whether the point that was checked seems so.
+    z has just been diagnosed, and may seem `feasible`. `far` is the furthest point that the method reached.
     """
     found, nearest = (jnp.int32(RUNNING), spread(0, far)), None
     if not isinstance(problem, Saddle):
         return *found, nearest
     constrained = problem.primal < far.size
     if problem.symmetric:
-        falls, ray = _unboundedness(problem, at)
+        falls, ray = _unboundedness(problem, z, at)
         if constrained:
             slopes = at.sizes.absolute / probe_length(at.extent)
-            nearest = search(problem, clip(at.z, -1, 1), slopes, falls)
+            nearest = search(problem, clip(z, -1, 1), slopes, falls)
             feasible = nearest.met | (feasible & ~nearest.stuck)
-            at, far = select(nearest.stuck, (_moved_to(at, nearest, slopes), nearest.z), (at, far))
+            at, far = select(nearest.stuck, (_moved_to(problem, at, nearest, slopes), nearest.z), (at, far))
         found = select(falls & feasible, (jnp.int32(Status.UNBOUNDED), ray), found)
     if constrained:
         conflict, weights = _infeasibility(problem, at, far)
@@ -59,11 +61,12 @@ def verdict(problem: Inclusion, at: Diagnosis, far: Vector, feasible: Array) -> 
     return *found, nearest
 
 
-def _moved_to(at: Diagnosis, point: Nearest, slopes: Vector) -> Diagnosis:
+def _moved_to(problem: Saddle, at: Diagnosis, point: Nearest, slopes: Vector) -> Diagnosis:
     """The findings that `_infeasibility` needs, at a point where the constraints have about the same `slopes`."""
-    relative, absolute = (spread(slopes * length, at.z) for length in (point.extent, probe_length(point.extent)))
-    sizes = at.sizes._replace(relative=relative, absolute=absolute)
-    return at._replace(z=point.z, extent=point.extent, terms=relative, sizes=sizes)
+    z, extent = point.z, point.extent
+    relative, absolute = (compressed(spread(slopes * length, z)) for length in (extent, probe_length(extent)))
+    magnitudes = at.magnitudes._replace(terms=relative, relative=relative, absolute=absolute)
+    return at._replace(x=problem.primal_part(z, z), extent=extent, magnitudes=magnitudes)
 
 
 def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array, Array]:
@@ -79,9 +82,9 @@ def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array,
     negligible = eps**_NEGLIGIBLE
     if problem.e is None:
         # All tangents are then the same, and the one nearby has the least rounding error.
-        z = where(primal, point.z, z)
+        z = where(primal, point.x, z)
     reach = primal * abs(z) + length * point.shares
-    near = primal * (abs(point.z) + length)
+    near = primal * (abs(point.x) + length)
     rows = ~primal * (sizes.relative + sizes.absolute + point.terms)
     top, top_effect = tally(maxima=[~primal * abs(z), abs(z) * rows])
     # A constant entry of a cone has a row of zeros, but its multiplier matters as much as the others of that cone.
@@ -115,7 +118,7 @@ def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array,
     # Near x = 0 the sizes vanish, but not the rounding errors of the constants inside a constraint.
     rounding += eps**0.5 * abs(weights) * sizes.absolute
     tangent = (slope - left) * (lowest - z) - weights * (combined + support) - rounding
-    sums = [tangent, left * (point.z - z), abs(left) * near]
+    sums = [tangent, left * (point.x - z), abs(left) * near]
     margin, shift, fall, steep = tally(sums, [abs(left) > negligible * slopes])
     # The variable may have run off with the multipliers. The claim is then made around the point that was checked.
     margin += jnp.minimum(shift, 0)
@@ -123,11 +126,11 @@ def _infeasibility(problem: Saddle, point: Diagnosis, z: Vector) -> tuple[Array,
     return early | ((margin > _LATE_RADIUS * fall) & (point.iteration >= _LATE)), spread(weights, z)
 
 
-def _unboundedness(problem: Saddle, point: Diagnosis) -> tuple[Array, Array]:
+def _unboundedness(problem: Saddle, z: Vector, point: Diagnosis) -> tuple[Array, Array]:
     """Test the variable's movement as a ray along which no constraint tightens and the objective keeps its slope."""
     sizes, moved, length = point.sizes, point.moved, probe_length(point.extent)
     assert point.objective is not None
-    z, eps, primal = point.z, epsilon(point.z), problem.is_primal
+    eps, primal = epsilon(z), problem.is_primal
     negligible = eps**_NEGLIGIBLE
     direction = where(abs(point.move) > negligible * moved, point.move / moved, 0)
 
@@ -137,7 +140,8 @@ def _unboundedness(problem: Saddle, point: Diagnosis) -> tuple[Array, Array]:
     direction = primal * (problem.project(z + horizon * direction) - z) / horizon
     x = problem.layout.unflatten(problem.project(z + distance * direction))[0]
     images = [M(x) for M in problem.M]
-    rise = (problem.pack(None, images, None if problem.e is None else problem.e(x)) + total(point.values, z)) / distance
+    there = problem.pack(None, images, None if problem.e is None else problem.e(x))
+    rise = (there + problem.constraint_operator(z)) / distance
     blocked = ~primal * (rise - problem.project_images(horizon * rise) / horizon)
     allowance = negligible * ratio(sizes.relative + sizes.absolute, point.extent + length)
     # A cone's projection also moves its constant entries, which have no size of their own.

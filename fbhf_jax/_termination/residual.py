@@ -185,9 +185,9 @@ def _gap_scales(value: Array, natural: Array, work: Array) -> tuple[Array, Array
     return scale, jnp.where(work > 0, jnp.fmin(scale, jnp.fmax(value, _CANCELLED * work)), scale)
 
 
-def residual(problem: Inclusion, point: Point, sizes: Sizes, steps: Vector) -> Residual:
+def residual(problem: Inclusion, point: Point, sizes: Sizes) -> Residual:
     """The largest relative error in the optimality conditions: in an entry of r = a + Bz, or in the gap."""
-    z, terms, eps, primal = point.z, point.terms, epsilon(point.z), problem.is_primal
+    z, terms, steps, eps, primal = point.z, point.terms, point.steps, epsilon(point.z), problem.is_primal
     kappa, allowance = eps**_KAPPA, where(point.peaks.eased > 0, 1, _STRICT).astype(z.dtype)
     reference, own, length = _references(problem, point, sizes, allowance)
     r, reach = point.a + total(point.values, z), abs(z) + length * point.shares

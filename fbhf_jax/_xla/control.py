@@ -27,7 +27,7 @@ def settle(flag: Array) -> Array:
 
 def after(vector: Array, index: Array) -> Array:
     """The index, once the vector is computed. An update there can then overwrite what the vector was made from."""
-    return jnp.where(jnp.abs(vector[0]) < 0, 0, index) if vector.size else index
+    return jnp.where((vector[0] < 0) & (vector[0] > 0), 0, index) if vector.size else index
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
