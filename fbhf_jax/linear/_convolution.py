@@ -12,6 +12,7 @@ from fbhf_jax._arrays import as_array, is_traced
 from fbhf_jax._complex import by_parts, is_complex, real_type
 from fbhf_jax._struct import PyTree, static
 from fbhf_jax._xla import recent
+from fbhf_jax._xla.control import in_any_member
 from fbhf_jax._xla.transfers import on_device
 from fbhf_jax.linear._algebra import Composed, Scaled, Sum
 from fbhf_jax.linear._form import Form, ShapeError, Shapes, one_array
@@ -26,8 +27,9 @@ class Convolution(Operator):
     """(k ∗ x)[i] = Σⱼ k[j] · x[i + c − j], in the shape of x, with the centre c = (k.shape − 1) // 2.
 
     With the default boundary this is `scipy.signal.convolve(x, kernel, mode="same")`. Kernels of more than 32 entries
-    are applied by FFT, whose rounding can turn an exact 0 into a tiny number of either sign. A known kernel that
-    is a product of short ones along each axis, as a Gaussian is, is applied one axis at a time.
+    are applied by FFT, whose rounding can turn an exact 0 into a tiny number of either sign. A kernel that
+    is a product of short ones along each axis, as a Gaussian is, is applied one axis at a time, unless it is being
+    differentiated.
 
     Args:
         kernel: An array with as many dimensions as x. Give it length 1 along an axis to leave that axis alone,
@@ -68,12 +70,18 @@ class Filter(Form):
                 "as many axes as the input, with length 1 along those that it should leave alone."
             )
         if is_traced(self):
-            return self._fitted(like=Shapes(like))
+            whole = self._fitted(like=Shapes(like))
+            if not _may_factor(self.kernel) or isinstance(whole, _Direct):
+                return whole
+            factors, _ = _factors(jax.lax.stop_gradient(self.kernel))
+            return _Either(_is_no_product(self.kernel) > 0, whole, self._in_turn(factors, like))
         # A known kernel is transformed now, because XLA would do it anew in each pass of a loop.
         with jax.core.eval_context():
-            if factors := _factors(np.asarray(self.kernel)):
-                return functools.reduce(Composed, [Filter(k, self.boundary).fit(like, name) for k in factors])
-            return self._fitted(like=Shapes(like))
+            factors, exact = _factors(np.asarray(self.kernel)) if _may_factor(self.kernel) else ([], False)
+            return self._in_turn(factors, like) if exact else self._fitted(like=Shapes(like))
+
+    def _in_turn(self, factors: list[Any], like: PyTree) -> Form:
+        return functools.reduce(Composed, [Filter(k, self.boundary)._fitted(like=Shapes(like)) for k in factors])
 
     @functools.partial(recent.Program, static_argnames="like", inline=True)
     def _fitted(self, like: Shapes) -> Form:
@@ -88,6 +96,20 @@ class Filter(Form):
         if self.boundary == "wrap" and all(_suits_fft(x.shape[axis], lengths[axis]) for axis in axes):
             return _Periodic.of(kernel, x.shape, axes)
         return _Spectral(jnp.fft.rfftn(kernel, sizes, axes), lengths, self.boundary)
+
+
+class _Either(Form):
+    """Two forms of one map, of which the second serves unless the kernel's values turn out to rule it out."""
+
+    ruled_out: jax.Array
+    general: Form
+    special: Form
+
+    def apply(self, x: PyTree) -> jax.Array:
+        return jax.lax.cond(self.ruled_out, self.general.apply, self.special.apply, x)
+
+    def adjoint(self, y: PyTree) -> jax.Array:
+        return jax.lax.cond(self.ruled_out, self.general.adjoint, self.special.adjoint, y)
 
 
 class _Padded(Form):
@@ -160,17 +182,37 @@ class _Periodic(Form):
         return self._replace(spectrum=jnp.conj(self.spectrum)).apply(y)
 
 
-def _factors(entries: np.ndarray) -> list[Any]:
-    """Short kernels along single axes whose product is this one to rounding, as for a Gaussian. Or else none."""
-    axes = [axis for axis, length in enumerate(entries.shape) if length > 1]
-    if is_complex(entries) or len(axes) < 2 or max(entries.shape) > _LARGEST_DIRECT_KERNEL:
-        return []
-    peak = np.unravel_index(np.argmax(np.abs(entries)), entries.shape)
-    lines = [entries[tuple(slice(None) if a == axis else slice(i, i + 1) for a, i in enumerate(peak))] for axis in axes]
+def _may_factor(kernel: Any) -> bool:
+    """Whether it extends along several axes, and is short enough along each to be applied directly."""
+    extended = sum(length > 1 for length in kernel.shape)
+    return not is_complex(kernel) and extended > 1 and max(kernel.shape) <= _LARGEST_DIRECT_KERNEL
+
+
+def _factors(kernel: Any) -> tuple[list[Any], Any]:
+    """Kernels along single axes, and whether their product is this one to rounding, as for a Gaussian."""
+    xp = kernel.__array_namespace__()
+    peak = xp.unravel_index(xp.argmax(abs(kernel)), kernel.shape)
+
+    def through_peak(axis: int) -> Any:
+        line = kernel[(*peak[:axis], slice(None), *peak[axis + 1 :])]
+        return line.reshape([-1 if other == axis else 1 for other in range(kernel.ndim)])
+
+    lines = [through_peak(axis) for axis, length in enumerate(kernel.shape) if length > 1]
     with np.errstate(all="ignore"):
-        factors = [lines[0], *(line / entries[peak] for line in lines[1:])]
-        errors = np.abs(functools.reduce(operator.mul, factors) - entries)
-    return factors if errors.sum() <= _ROUNDING * jnp.finfo(entries.dtype).eps * np.abs(entries).sum() else []
+        factors = [lines[0], *(line / kernel[peak] for line in lines[1:])]
+        errors = abs(functools.reduce(operator.mul, factors) - kernel)
+    return factors, errors.sum() <= _ROUNDING * jnp.finfo(kernel.dtype).eps * abs(kernel).sum()
+
+
+@jax.custom_jvp
+def _is_no_product(kernel: jax.Array) -> jax.Array:
+    """1 or 0, for a whole batch. A kernel that is being differentiated counts as none, since its neighbours are."""
+    return in_any_member(~_factors(kernel)[1]).astype(kernel.dtype)
+
+
+@_is_no_product.defjvp
+def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    return jnp.ones((), primals[0].dtype), jnp.zeros((), primals[0].dtype)
 
 
 def _suits_fft(size: int, length: int) -> bool:

@@ -3,8 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.ndimage
+from jax.scipy.signal import convolve2d
 from numpy.testing import assert_allclose
 
+import fbhf_jax as fbhf
+from fbhf_jax import prox
 from fbhf_jax.linear import Convolution, Diagonal, Gradient, Mask
 
 
@@ -59,6 +62,39 @@ def test_a_separable_kernel_needs_no_fft_unless_it_has_a_flaw(boundary, flaw):
     product, back = jax.jit(lambda x: (op(x), op.T(x[::-1])))(x)
     assert_allclose(product, expected, atol=1e-11)
     assert_allclose(np.vdot(x, back), np.vdot(expected, x[::-1]), atol=1e-10)
+
+
+BELL = np.outer(np.hanning(9)[1:-1], np.arange(7) - 2.0)
+
+
+@pytest.mark.parametrize("flaws", [(0, 0), (0, 1e-9)])
+def test_a_batch_of_traced_kernels_is_applied_by_axes_only_if_all_are_separable(flaws):
+    """An FFT would leave its rounding errors far from the one bright pixel."""
+    x, kernels = np.pad([[1.0]], 9), np.stack([BELL + flaw * np.eye(7) for flaw in flaws])
+    products, backs = jax.jit(jax.vmap(lambda k: (Convolution(k)(x), Convolution(k).T(x))))(kernels)
+    assert_allclose(products, np.pad(kernels, [(0, 0), (6, 6), (6, 6)]), atol=1e-13)
+    assert_allclose(backs, products[:, ::-1, ::-1], atol=1e-13)
+    assert np.any(products[0, :5]) == any(flaws)
+
+
+@pytest.mark.parametrize("place", ["h", "M", "function"])
+def test_the_derivative_in_a_separable_kernel_covers_kernels_that_are_not(place):
+    y, weights = np.random.default_rng(0).normal(size=(2, 4, 5))
+
+    def solved(kernel):
+        blur, fit = Convolution(kernel), {"g": prox.SquaredL2(2.0), "h": lambda x: jnp.sum((x - y) ** 2)}
+        terms = {
+            "h": {"h": lambda x: fit["h"](x) + fit["g"](Convolution(kernel)(x))},
+            "M": fit | {"M": blur},
+            "function": fit | {"M": lambda x: blur(x)},
+        }
+        return jnp.vdot(weights, fbhf.minimize(0 * y, **terms[place], tol=1e-10).x)
+
+    def exact(kernel):
+        K = jax.vmap(lambda x: convolve2d(jnp.pad(x, 3), kernel, "valid").ravel())(np.eye(20).reshape(20, 4, 5)).T
+        return jnp.vdot(weights, jnp.linalg.solve(np.eye(20) + K.T @ K, y.ravel()))
+
+    assert_allclose(jax.grad(jax.jit(solved))(BELL), jax.grad(exact)(BELL), atol=1e-7)
 
 
 @pytest.mark.parametrize("length", [1, 41])
