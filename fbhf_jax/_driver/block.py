@@ -10,7 +10,7 @@ from fbhf_jax._driver.carry import Setup
 from fbhf_jax._driver.progress import Progress
 from fbhf_jax._linalg.vectors import tally
 from fbhf_jax._problem.inclusion import Inclusion, Role
-from fbhf_jax._splitting import runs
+from fbhf_jax._splitting import momentum, runs
 from fbhf_jax._splitting.adaptive import Adaptive
 from fbhf_jax._splitting.line_search import Search
 from fbhf_jax._splitting.method import Evidence, Method
@@ -55,7 +55,10 @@ def _iterate(problem: Inclusion, method: Method, setup: Setup, end: Array, progr
         origin, k = progress.z, progress.iterations
         room = jnp.minimum(jnp.minimum(end, setup.options.max_iterations), runs.next_end(k)) - k - 1
         count = jnp.where(progress.running & (k >= search.runs_from), room, 0)
-        z, bare, evaluations = runs.take_bare_steps(problem, origin, search, count)
+        if search.age is None:
+            z, bare, evaluations = runs.take_bare_steps(problem, origin, search, count)
+        else:
+            z, bare, evaluations = momentum.take_steps(problem, origin, search, count, progress.anchor)
         progress = progress._replace(z=z, iterations=k + bare, evaluations=progress.evaluations + evaluations)
     outcome = take_step(problem, progress.z, search)
     progress = _judge(problem, method, progress, outcome, Anchor.of(problem, outcome.step, origin, bare), search)

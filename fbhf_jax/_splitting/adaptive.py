@@ -11,7 +11,7 @@ from fbhf_jax._arrays import read_switch
 from fbhf_jax._linalg.parts import Vector, astype, sqrt, where
 from fbhf_jax._linalg.vectors import epsilon, largest, norm, ratio
 from fbhf_jax._problem.inclusion import Inclusion, Role
-from fbhf_jax._splitting import edges, runs
+from fbhf_jax._splitting import edges, momentum, runs
 from fbhf_jax._splitting.anderson import Anderson
 from fbhf_jax._splitting.deflation import Deflation
 from fbhf_jax._splitting.dual_weight import Feedback
@@ -46,6 +46,7 @@ class _State(Struct):
     anderson: Anderson | None
     newton_from: Array  # the iteration from which the next proposal may be asked for
     back_off: BackOff | None  # None if steps never come in runs
+    age: Array | None  # of their momentum, which takes the place of Anderson's method
 
     @property
     def scale(self) -> Vector:
@@ -66,7 +67,7 @@ class Adaptive(Method):
 
     Args:
         memory: How many past steps Anderson acceleration mixes. Each takes two vectors. 0 turns acceleration off. On
-            long vectors it mixes runs of steps, and at most four.
+            long vectors it mixes runs of steps, and at most four; or gives way to momentum if there is only `f` and `h`.
         initial_step: The first step in the scaled variables. By default it follows from the scaling.
         newton_size: The largest order of a dense matrix that the second-order phase may factorise. By default its
             memory budget decides. 0 keeps every solve matrix-free, and compiles faster under `jit`.
@@ -109,7 +110,8 @@ class Adaptive(Method):
     def _init(self, problem: Inclusion, start: Resume) -> tuple[_State, Array, Array]:
         z, count, rank = start.z, jnp.int32(0), Deflation.size(problem, self.rank)
         has_runs = self._has_runs(problem)
-        memory = min(self.memory, _MOST_RUNS if has_runs else z.size)
+        inertial = has_runs and self.memory > 0 and momentum.suits(problem)
+        memory = 0 if inertial else min(self.memory, _MOST_RUNS if has_runs else z.size)
         # Multipliers that overshoot drive entries so near to a pole that they take long to return.
         pace = IN_RUNS if has_runs and not problem.has_edges else STEP_BY_STEP
         state = _State(
@@ -122,6 +124,7 @@ class Adaptive(Method):
             anderson=Anderson.empty(memory, z, rank) if memory else None,
             newton_from=count + (0 if self._newton_first else _FIRST_NEWTON),
             back_off=BackOff.new(jnp.zeros_like(start.gamma)) if has_runs else None,
+            age=count if inertial else None,
         )
         return state, jnp.asarray(self.initial_step is None or self.initial_step > 0), jnp.zeros(len(Role), jnp.int32)
 
@@ -187,7 +190,7 @@ class Adaptive(Method):
         steady = ~state.safeguard.repeated & (state.size.damping == 1)
         runs_from = jnp.where(steady, state.back_off.until, np.iinfo(np.int32).max)
         steepest = state.cycle.slopes.steepest(search.first)
-        return search._replace(runs_from=runs_from, steepest=steepest, roots=state.roots)
+        return search._replace(runs_from=runs_from, steepest=steepest, roots=state.roots, age=state.age)
 
     def _follow(self, problem: Inclusion, state: _State, anchor: Anchor, new: Anchor, seen: Evidence) -> Move:
         safeguard, residual = state.safeguard, seen.secants.length / new.gamma
@@ -196,6 +199,7 @@ class Adaptive(Method):
         if new.bare is not None and back_off is not None:
             allowed, ran = observed.slopes.longest_step(seen.secants.k), new.bare > 0
             mean = norm(new.move * (1 / state.scale)) / (new.gamma * (new.bare + 1))
+            mean /= 1 if state.age is None else momentum.gain(state.age, new.bare).astype(mean.dtype)
             diverged, unstable = runs.diverged(new.gamma, allowed, residual, mean, safeguard.residual)
             sound, unstable = sound & ~(ran & diverged), seen.sound & ran & unstable
             back_off = back_off.after(seen.iteration, ran, ~sound, unstable, observed.slopes)
@@ -210,7 +214,7 @@ class Adaptive(Method):
         # Anderson may only mix steps of one and the same map.
         same_steps = (anchor.gamma == size.gamma) & (new.gamma == size.gamma) & (state.size.damping == 1)
         same_steps &= new.bare is None or new.bare == anchor.bare
-        guessing = keep & safeguard.chained & same_steps & ~seen.blocked & (self.memory > 0)
+        guessing = keep & safeguard.chained & same_steps & ~seen.blocked & (state.anderson is not None)
         deflation, anderson, z = state.deflation, state.anderson, safeguard.next_start(anchor, new, keep)
         if deflation is not None and not self._is_lean:
             deflation = deflation.eased(jnp.where(seen.inexact, EASING, 1).astype(residual.dtype))
@@ -219,7 +223,9 @@ class Adaptive(Method):
             # Any other start must stay as it is: a second projection could round it onto the edge of a term's domain.
             z = where(guessing, problem.confine(restrained(leap, new, state.scale)), z)
         safeguard = safeguard.after(residual, keep, guessing)
-        return Move(_State(roots, deflation, size, cycle, safeguard, anderson, state.newton_from, back_off), keep, z)
+        age = None if state.age is None else momentum.aged(state.age, new, state.scale, keep)
+        state = _State(roots, deflation, size, cycle, safeguard, anderson, state.newton_from, back_off, age)
+        return Move(state, keep, z)
 
     def _newton_budget(self, state: _State, k: Array, residual: Array, tol: Array) -> Array:
         """The most steps that a proposal is worth: those expected still to come, and at least as many as were taken."""

@@ -28,6 +28,7 @@ class Search(NamedTuple):
     runs_from: Array | int = 0  # the iteration from which bare steps may take the `first` γ
     steepest: Array | float = 0.0  # and the largest k that it `accepts` for that γ, which is all that they need
     roots: Vector | None = None  # of their metric's diagonal
+    age: Array | None = None  # of their momentum, if they have any
 
     @property
     def corrected(self) -> tuple[Role, ...]:

@@ -16,7 +16,7 @@ from fbhf_jax._problem.inclusion import Inclusion, Role
 from fbhf_jax._splitting.constants import estimate_slope
 from fbhf_jax._splitting.line_search import Search
 from fbhf_jax._splitting.metric import Metric
-from fbhf_jax._splitting.step import take_step
+from fbhf_jax._splitting.step import Outcome, take_step
 from fbhf_jax._splitting.step_size import Slopes
 from fbhf_jax._struct import PyTree, Struct
 from fbhf_jax._xla.control import select, when
@@ -100,6 +100,12 @@ def next_end(k: Array, lengths: Sequence[tuple[int, int]] = _LENGTHS) -> Array:
     return k - k % length + length
 
 
+def bare_step(problem: Inclusion, z: Vector, search: Search, going: Array) -> Outcome:
+    """One step of a loop that is `going`."""
+    metric = Metric(widened(search.roots, z.dtype, going) ** 2)
+    return take_step(problem._replace(bare=True), z, search._replace(metric=metric))
+
+
 def take_bare_steps(problem: Inclusion, z: Vector, search: Search, count: Array) -> tuple[Vector, Array, Array]:
     """Up to `count` steps: where they end, how many they are, and the evaluations made.
 
@@ -108,8 +114,7 @@ def take_bare_steps(problem: Inclusion, z: Vector, search: Search, count: Array)
 
     def step(carry: tuple) -> tuple:
         z, taken, evaluations, going = carry
-        D = widened(search.roots, z.dtype, going) ** 2
-        new, accepted, _, _, calls = take_step(problem._replace(bare=True), z, search._replace(metric=Metric(D)))
+        new, accepted, _, _, calls = bare_step(problem, z, search, going)
         return select(accepted, new.next, z), taken + accepted, evaluations + calls, accepted
 
     start = z, jnp.zeros_like(count), 0 * problem.cost(), jnp.bool_(True)
