@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from fbhf_jax._linalg.parts import Parts, Vector, clip, computed_once, spread, where, zeros_like
@@ -67,6 +68,8 @@ def sharpened(function: Any, x: PyTree, force: PyTree, a: PyTree, rounding: PyTr
     """
     if not function.separable:
         return [a, rounding]
+    if not function._is_set and jax.tree.leaves(x)[0].dtype == jnp.float32:
+        a, rounding = _by_derivative(function, x, a, rounding, long)
     moved = function.prox(jax.tree.map(lambda x, force, step: x - step * force, x, force, long), long)
 
     def bound(x: Array, moved: Array, a: Array, rounding: Array, step: Array) -> Array:
@@ -78,6 +81,21 @@ def sharpened(function: Any, x: PyTree, force: PyTree, a: PyTree, rounding: PyTr
 
     balanced = jax.tree.map(lambda x, moved, force, a: jnp.where(moved == x, -force, a), x, moved, force, a)
     return [balanced, jax.tree.map(bound, x, moved, a, rounding, long)]
+
+
+def _by_derivative(function: Any, x: PyTree, a: PyTree, rounding: PyTree, long: PyTree) -> list[PyTree]:
+    """A short step shows a subgradient to few digits of float32. The derivative has them all, where it is one.
+
+    At the end of the domain it need not be, and a long step with it would then not return to x.
+    """
+    slope = slope_of(function._finite_value, [function], x)
+    w = jax.tree.map(lambda x, slope, step: x + step * slope, x, slope, long)
+
+    def agrees(x: Array, w: Array, back: Array, slope: Array, a: Array, rounding: Array) -> Array:
+        return (abs(back - x) <= 4 * epsilon(x) * (abs(x) + abs(w))) & (abs(slope - a) <= 4 * rounding)
+
+    exact = jax.tree.map(agrees, x, w, function.prox(w, long), slope, a, rounding)
+    return [jax.tree.map(jnp.where, exact, *pair) for pair in ((slope, a), (optax.tree.zeros_like(a), rounding))]
 
 
 class Composite(NamedTuple):

@@ -205,7 +205,7 @@ def residual(problem: Inclusion, point: Point, sizes: Sizes) -> Residual:
         abs(r) / maximum(1, point.block),
         where(primal, 0, errors),
         ratio(rounding, reference),
-        where(primal, ratio(where(point.a == 0, eps * abs(z) / steps, point.rounding), reference), 0),
+        where(primal, ratio(where(point.rounding == 0, eps * abs(z) / steps, point.rounding), reference), 0),
         ratio(steps * abs(r), reach),
     ]
     signed, squares, slackness, unresolved, natural, work, lost, blurred, jitter, *maxima = tally(sums, maxima)
