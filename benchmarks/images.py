@@ -5,6 +5,7 @@ deblurring: that image to the default `tol`, in the time of how many bare steps.
 inpainting, fourier: total variation with most pixels or frequencies missing, in float32, to the default `tol`, over
 the time of 3,000 steps of Condat and Vũ's primal-dual method. The plain loop certifies nothing.
 blurred: the same for a 7 × 7 blur inside h, with the differences written by hand. The loop is given the gradient of h.
+stars: ℓ1 deconvolution of point sources, in float32, over the time of 3,000 steps of FISTA.
 """
 
 import functools
@@ -20,7 +21,7 @@ from benchmarks.families import deblurring
 from fbhf_jax import linear, prox
 
 PLAIN_STEPS = 3000
-CASES = ("steps", "deblurring", "inpainting", "fourier", "blurred")
+CASES = ("steps", "deblurring", "inpainting", "fourier", "blurred", "stars")
 LABELS = {"inpainting": "Inpainting", "fourier": "Fourier data"}  # of those in the picture
 QUICK = ["steps", "inpainting"]
 
@@ -112,17 +113,41 @@ def deblur(step, start, solve):
     return ending("deblurring", solution, seconds) | {"in bare steps": seconds / bare.seconds(step, start)}
 
 
-def restore(out, name, h, weight, start, M=None, gradient=None):
-    solve = functools.partial(fbhf.minimize, start, g=prox.GroupL2(weight), M=M or linear.Gradient(), h=h)
+def beside_a_loop(out, name, solve, step, start, objective):
     solution, ours = common.warm(solve, repeats=1)
-    step = functools.partial(primal_dual_step, gradient or jax.grad(h), weight)
-    loop = bare.repeated(step, (start, (0 * start,) * 2), PLAIN_STEPS)
-    (x, _), plain = common.warm(loop, repeats=3)
-    excess = (h(x) + weight * jnp.hypot(*differences(x)).sum()) / solution.objective - 1
+    (x, *_), plain = common.warm(bare.repeated(step, start, PLAIN_STEPS), repeats=3)
+    excess = objective(x) / solution.objective - 1
     beside = {"plain loop, s": plain, "ours over the loop": ours / plain, "its objective above ours": excess}
     out.row(ending(name, solution, ours) | beside)
     if solution.success and name in LABELS:
         out.ratio("images", LABELS[name], "plain loop, no certificate", plain / ours)
+
+
+def restore(out, name, h, weight, start, M=None, gradient=None):
+    def objective(x):
+        return h(x) + weight * jnp.hypot(*differences(x)).sum()
+
+    solve = functools.partial(fbhf.minimize, start, g=prox.GroupL2(weight), M=M or linear.Gradient(), h=h)
+    step = functools.partial(primal_dual_step, gradient or jax.grad(h), weight)
+    beside_a_loop(out, name, solve, step, (start, (0 * start,) * 2), objective)
+
+
+def find_stars(out, side, seed, weight=1e-3):
+    rng, bell = np.random.default_rng(seed), np.exp(-((np.arange(-4, 5, dtype=np.float32) / 1.5) ** 2) / 2)
+    K, stars = linear.Convolution(np.outer(bell, bell) / bell.sum() ** 2), rng.random((side, side)) < 0.02
+    y = K(np.float32(stars * rng.exponential(size=stars.shape))) + np.float32(rng.normal(0, 0.003, stars.shape))
+
+    def h(x):
+        return jnp.sum((K(x) - y) ** 2) / 2
+
+    def fista(state):
+        x, ahead, k = state
+        w = ahead - K.T(K(ahead) - y)
+        new = w - jnp.clip(w, -weight, weight)
+        return new, new + k / (k + 3) * (new - x), k + 1
+
+    solve = functools.partial(fbhf.minimize, 0 * y, f=prox.L1(weight), h=h)
+    beside_a_loop(out, "stars", solve, fista, (0 * y, 0 * y, np.float32(0)), lambda x: h(x) + weight * abs(x).sum())
 
 
 def run(flags, out):
@@ -136,3 +161,5 @@ def run(flags, out):
     for name, *problem in picture_problems(side, flags.seed):
         if name in flags.cases:
             restore(out, name, *problem)
+    if "stars" in flags.cases:
+        find_stars(out, side, flags.seed)

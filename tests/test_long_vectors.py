@@ -157,6 +157,14 @@ def test_a_plan_whose_pattern_takes_long_to_find_waits(monkeypatch):
     assert_allclose(solution.x, 0.5, atol=1e-4)
 
 
+@pytest.mark.parametrize(("dtype", "range_"), [("float32", 37), ("float64", 300)])
+def test_compressed_magnitudes_are_never_larger_and_keep_their_range(dtype, range_):
+    sizes = np.r_[0, np.inf, np.nan, -np.nan, 10 ** np.random.default_rng(0).uniform(-range_, range_, 999)].astype(dtype)
+    [kept] = parts.expanded(parts.compressed(InParts.of(sizes, dtype).flatten(sizes)), dtype).parts
+    assert not np.any(kept > sizes)
+    assert_allclose(kept, sizes, rtol=1 / 32)
+
+
 def test_a_zero_factor_still_finds_what_is_not_finite():
     tree = [jnp.ones(2), jnp.array([jnp.inf])]
     assert np.isnan(tally([0 * InParts.of(tree, float).flatten(tree)])[0])
@@ -235,6 +243,44 @@ def test_a_run_that_leaves_the_domain_is_dropped(arrays):
     solution = fbhf.minimize(np.split(np.ones(3 * N), arrays), f=prox.NonNegative(), h=h, method=MATRIX_FREE)
     assert solution.success
     assert_allclose(np.concatenate(solution.x), np.exp(-1 - c), rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::fbhf_jax.ConvergenceWarning")
+def test_momentum_needs_about_the_root_of_the_condition_number_in_steps():
+    """Equal strings under a load sag to a parabola. The condition number is 15,000."""
+    n, load = 190, 1e-4
+
+    def h(x):
+        return jnp.sum(jnp.diff(jnp.pad(x, [(0, 0), (1, 1)])) ** 2) / 2 + load * jnp.sum(x)
+
+    solution = fbhf.minimize(np.zeros((n, n)), h=h, method=MATRIX_FREE, max_iterations=2000)
+    places = np.arange(1, n + 1)
+    assert solution.success
+    assert_allclose(solution.x, np.tile(load / 2 * places * (places - n - 1), (n, 1)), rtol=1e-3)
+
+
+@pytest.mark.long
+def test_a_batch_of_long_sums_of_two_terms_has_true_statuses():
+    c = np.random.default_rng(0).uniform(-1, 1, 3 * N)
+
+    def solve(curvature):
+        terms = {"f": prox.NonNegative(), "h": lambda x: jnp.sum(curvature * x**2 / 2 - c * x)}
+        return fbhf.minimize(0 * c, **terms, method=MATRIX_FREE, max_iterations=3000)
+
+    solutions = jax.jit(jax.vmap(solve))(jnp.array([2.0, 0.0, -1.0]))
+    assert list(solutions.status) == [Status.SOLVED, Status.UNBOUNDED, Status.ASSUMPTION_VIOLATED]
+    assert_allclose(solutions.x[0], np.maximum(c, 0) / 2, atol=1e-6)
+
+
+@pytest.mark.long
+def test_denoising_in_float32_ends_with_the_data_in_a_prox_term_too():
+    rng = np.random.default_rng(1)
+    y = np.float32(picture(rng) + 0.1 * rng.standard_normal((112, 112)))
+    terms = {"g": prox.GroupL2(0.1), "M": linear.Gradient(), "method": MATRIX_FREE, "max_iterations": 4000}
+    by_prox = fbhf.minimize(0 * y, f=prox.SquaredL2().shift(y), **terms)
+    by_gradient = fbhf.minimize(np.zeros(y.shape), h=lambda x: jnp.sum((x - y) ** 2) / 2, **terms, tol=1e-4)
+    assert by_prox.success and by_prox.x.dtype == np.float32
+    assert_allclose(by_prox.x, by_gradient.x, atol=2e-3)
 
 
 @pytest.mark.filterwarnings("ignore::fbhf_jax.ConvergenceWarning")

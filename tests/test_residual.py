@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import fbhf_jax as fbhf
 from fbhf_jax import Status, prox
+from fbhf_jax._problem.inclusion import sharpened
 
 P, ROW = np.float32([1, 2, 3]), np.ones((1, 3))
 
@@ -109,3 +110,12 @@ def test_an_entry_at_zero_in_huge_units_excuses_no_violation():
     terms = {"f": prox.Box(np.float32([1, 0])), "h": lambda x: units @ x}
     solve = jax.jit(lambda s: fbhf.minimize(units * 0, **terms, e=lambda x: s * (units @ x - 0.99)))
     assert [status(solve(np.float32(s))) for s in (1, 1e-3)] == [Status.INFEASIBLE] * 2
+
+
+def test_a_derivative_at_the_end_of_a_domain_does_not_pass_for_a_subgradient():
+    """−x falls from the lower bound, where the value of the clipped point has half that slope, or none."""
+    box, x = prox.Box(1e3, 2e3), np.float32([1e3, 1.5e3])
+    f = prox.Custom(box.tilt(-1.0).prox, lambda x: -jnp.sum(x), separable=True, project_domain=box.project_domain)
+    f = f._bind(jax.ShapeDtypeStruct(x.shape, x.dtype), "f")
+    a, rounding = sharpened(f, x, 0 * x + 0.5, 0 * x, 0 * x + 9, 0 * x + 100)
+    assert_allclose([a, rounding], [[0, -1], [9, 0]])

@@ -183,11 +183,9 @@ def computed_once(vector: Vector) -> Vector:
     return jax.lax.optimization_barrier(vector) if isinstance(vector, Parts) else vector
 
 
-def later(vector: Vector, first: Any) -> Vector:
-    """A long vector, once the `first` ones are known. XLA starts all work as early as it can, and holds its memory."""
-    if not isinstance(vector, Parts):
-        return vector
-    one = jnp.ones((), vector.dtype)
-    for part in jax.tree.leaves(first):
-        one = after(jnp.ravel(part), one)
-    return vector * one
+def later(first: Any, *vectors: Vector) -> list[Vector]:
+    """Long vectors, once the `first` is known. XLA starts all work as early as it can, and then holds its memory."""
+    if not isinstance(vectors[0], Parts):
+        return list(vectors)
+    one = after(jax.tree.leaves(first)[0].ravel(), jnp.ones((), vectors[0].dtype))
+    return [vector * one for vector in vectors]

@@ -85,14 +85,13 @@ class Diagnosis(Struct):
 def diagnose(problem: Inclusion, point: Point, earlier: Diagnosis, far: Vector, k: Array) -> Diagnosis:
     """`far` is the point itself, or a leap from it."""
     norms, along = _probe(problem, point)
-    point = point._replace(z=later(point.z, norms))
-    non_monotone = _non_monotone(problem, point, later(earlier.x, norms), norms[0] + norms[1], along)
-    point = point._replace(z=later(point.z, non_monotone))
-    z, sizes = point.z, Sizes.of(problem, point, *norms, _force_nearby(problem, point))
-    vectors = z, point.a + total(point.values, z), far - earlier.x, point.shares, spread(point.terms, z)
-    *vectors, terms = (later(vector, non_monotone) for vector in vectors)
-    x, r, move, shares = (problem.primal_part(vector, z) for vector in vectors)
-    magnitudes = Magnitudes(*map(compressed, (terms, shares, sizes.relative, sizes.absolute, sizes.floor)))
+    z, before = later(norms, point.z, earlier.x)
+    non_monotone = _non_monotone(problem, point._replace(z=z), before, norms[0] + norms[1], along)
+    z, r, move = later(non_monotone, point.z, point.a + total(point.values, z), far - earlier.x)
+    sizes = Sizes.of(problem, point, *norms, _force_nearby(problem, point._replace(z=z)))
+    x, r, move, shares = (problem.primal_part(vector, z) for vector in (z, r, move, point.shares))
+    vectors = spread(point.terms, z), shares, sizes.relative, sizes.absolute, sizes.floor
+    magnitudes = Magnitudes(*map(compressed, vectors))
     findings = sizes.work, point.extent, point.objective, point.violation, non_monotone
     return Diagnosis(k, x, r, magnitudes, *findings, move, largest(move))
 

@@ -200,12 +200,14 @@ def residual(problem: Inclusion, point: Point, sizes: Sizes) -> Residual:
     blur = weights * (rounding + point.rounding)
     sums = [primal * weighted, primal * weighted**2, ~primal * abs(weighted), rounding * abs(z)]
     sums += [own * reach, terms * abs(z), (weights * abs(r) + blur) ** 2, blur**2, rounding]
+    # An error that the step's rounding hides: half a unit, and as much again if a prox has its own.
+    idle = where(point.a == 0, eps / 2 * abs(z), eps * abs(z)) / steps
     maxima = [
         where(primal, errors, 0),
         abs(r) / maximum(1, point.block),
         where(primal, 0, errors),
         ratio(rounding, reference),
-        where(primal, ratio(where(point.rounding == 0, eps * abs(z) / steps, point.rounding), reference), 0),
+        where(primal, ratio(where(point.rounding == 0, idle, point.rounding), reference), 0),
         ratio(steps * abs(r), reach),
     ]
     signed, squares, slackness, unresolved, natural, work, lost, blurred, jitter, *maxima = tally(sums, maxima)
