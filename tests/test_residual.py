@@ -1,5 +1,7 @@
 """Neither large multipliers nor large terms in other entries excuse an error, and flat objectives are still solved."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,8 +33,9 @@ WEIGHTED = {
 def test_a_light_term_is_solved_as_well_as_a_heavy_one_or_nothing_is_claimed(size, terms):
     solve = jax.jit(lambda s, x0: fbhf.minimize(x0, **terms(s), method=MATRIX_FREE, max_iterations=3000))
     rng, endings = np.random.default_rng(0), []
-    for k in range(12):
-        solution = solve(np.roll(np.float32([1e3, 1, 1e-3]), k), np.float32(k // 3 * rng.standard_normal(size)))
+    for k, spread in itertools.product(range(12), (10, 1e3)):
+        weights = np.roll(np.float32([spread, 1, 1 / spread]), k)
+        solution = solve(weights, np.float32(k // 3 * rng.standard_normal(size)))
         endings.append(status(solution))
         if solution.success:
             assert_allclose(solution.x[:3], P, atol=3e-3)

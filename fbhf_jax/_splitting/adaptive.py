@@ -152,8 +152,8 @@ class Adaptive(Method):
             step = jnp.where(cycle.number == 0, self._first_step(problem, found), found.gain * cycle.grown(gamma))
             calls = (found.passes + (Bz is None)) * problem.cost()
             if (back_off := state.back_off) is not None:
-                back_off, products = back_off.restarted(problem, last.z, found.scale, found.shift, cycle.number)
-                calls += products * problem.cost([Role.B2])
+                back_off, products = back_off.restarted(problem, last.z, found, cycle, state.age is not None)
+                calls += products
                 # Runs lose many steps if γ has to wait a cycle before it follows the dual weight.
                 step = jnp.minimum(step * cycle.gain(found.shift), back_off.longest_step)
             fresh = Cycle.new(cycle.pace, cycle.number + 1, last.z, k, found.shift)

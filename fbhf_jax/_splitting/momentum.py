@@ -20,7 +20,7 @@ _LAG = 3  # a step goes on by age/(age + _LAG) of the last move
 
 
 def suits(problem: Inclusion) -> bool:
-    return problem.symmetric and not (problem.has(Role.B2) or problem.has(Role.B3))
+    return problem.symmetric and [term.role for term in problem.terms] == [Role.B1]
 
 
 def take_steps(problem: Inclusion, z: Vector, search: Search, count: Array, last: Anchor) -> tuple[Vector, Array, Array]:

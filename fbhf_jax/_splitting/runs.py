@@ -3,6 +3,7 @@
 Judging and accelerating a step takes as long as several such steps on long vectors. So it is done once for each run.
 """
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -10,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbhf_jax._linalg.parts import Vector, widened
+from fbhf_jax._linalg.parts import Vector, where, widened
 from fbhf_jax._linalg.workload import workload
 from fbhf_jax._problem.inclusion import Inclusion, Role
 from fbhf_jax._splitting.constants import estimate_slope
+from fbhf_jax._splitting.equilibration import Scaling
 from fbhf_jax._splitting.line_search import Search
 from fbhf_jax._splitting.metric import Metric
+from fbhf_jax._splitting.restarts import Cycle
 from fbhf_jax._splitting.step import Outcome, take_step
 from fbhf_jax._splitting.step_size import Slopes
 from fbhf_jax._struct import PyTree, Struct
@@ -44,20 +47,27 @@ class BackOff(Struct):
         return cls(jnp.int32(1), jnp.int32(0), Slopes(zero, zero, zero))
 
     def restarted(
-        self, problem: Inclusion, z: Vector, scale: Vector, shift: Array, cycles: Array
+        self, problem: Inclusion, z: Vector, found: Scaling, cycle: Cycle, inertial: bool
     ) -> tuple["BackOff", Array]:
-        """In the metric that follows so many cycles, with this `shift` of the dual weight. And the products made.
+        """In the metric that was `found` at the end of this cycle. And the evaluations made.
 
-        Stable runs meet a tenth to a half of B2's slope. Apart from the shift, that slope changes little between
-        restarts, so it is measured only when their count is a power of 4.
+        Stable runs meet a tenth to a half of B2's slope. Apart from the shift of the dual weight, that slope changes
+        little, so it is measured only when the count of cycles is a power of 4. An `inertial` run that failed would
+        lose its momentum, so for those the curvature is measured each time, among the entries that still move.
         """
-        old = self.slopes.shifted(shift)
+        old = self.slopes.shifted(found.shift)
         slopes = Slopes(_FADING * old.curvature, _FADING_OF_B2 * old.L, _FADING * old.k)
+        if inertial:
+            moving = where(abs(z - cycle.z) > 0, found.scale, 0)
+            curvature, count = estimate_slope(problem, Role.B1, z, moving, _POWER_STEPS)
+            slopes = slopes._replace(curvature=jnp.where(curvature > 0, curvature, slopes.curvature))
+            return self._replace(slopes=slopes), count * problem.cost([Role.B1])
         if not problem.has(Role.B2):
-            return self._replace(slopes=slopes), jnp.int32(0)
-        due = (cycles == 4 ** np.arange(15, dtype=np.int32)).any()
-        L, count = when(due, lambda: estimate_slope(problem, Role.B2, z, scale, _POWER_STEPS), (slopes.L, jnp.int32(0)))
-        return self._replace(slopes=slopes._replace(L=jnp.where(L > 0, L, slopes.L))), count
+            return self._replace(slopes=slopes), 0 * problem.cost()
+        due = (cycle.number == 4 ** np.arange(15, dtype=np.int32)).any()
+        measure = functools.partial(estimate_slope, problem, Role.B2, z, found.scale, _POWER_STEPS)
+        L, count = when(due, measure, (slopes.L, jnp.int32(0)))
+        return self._replace(slopes=slopes._replace(L=jnp.where(L > 0, L, slopes.L))), count * problem.cost([Role.B2])
 
     @property
     def longest_step(self) -> Array:
