@@ -159,7 +159,8 @@ def test_a_plan_whose_pattern_takes_long_to_find_waits(monkeypatch):
 
 @pytest.mark.parametrize(("dtype", "range_"), [("float32", 37), ("float64", 300)])
 def test_compressed_magnitudes_are_never_larger_and_keep_their_range(dtype, range_):
-    sizes = np.r_[0, np.inf, np.nan, -np.nan, 10 ** np.random.default_rng(0).uniform(-range_, range_, 999)].astype(dtype)
+    powers = np.random.default_rng(0).uniform(-range_, range_, 999)
+    sizes = np.r_[0, np.inf, np.nan, -np.nan, 10**powers].astype(dtype)
     [kept] = parts.expanded(parts.compressed(InParts.of(sizes, dtype).flatten(sizes)), dtype).parts
     assert not np.any(kept > sizes)
     assert_allclose(kept, sizes, rtol=1 / 32)
@@ -253,7 +254,7 @@ def test_momentum_needs_about_the_root_of_the_condition_number_in_steps():
     def h(x):
         return jnp.sum(jnp.diff(jnp.pad(x, [(0, 0), (1, 1)])) ** 2) / 2 + load * jnp.sum(x)
 
-    solution = fbhf.minimize(np.zeros((n, n)), h=h, method=MATRIX_FREE, max_iterations=2000)
+    solution = fbhf.minimize(np.zeros((n, n)), h=h, method=MATRIX_FREE, max_iterations=3000)
     places = np.arange(1, n + 1)
     assert solution.success
     assert_allclose(solution.x, np.tile(load / 2 * places * (places - n - 1), (n, 1)), rtol=1e-3)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbhf_jax._linalg.parts import Parts, Vector, astype, computed_once, isfinite, spread, sqrt, where, widened, zeros_like
+from fbhf_jax._linalg import parts
+from fbhf_jax._linalg.parts import Parts, Vector, computed_once, isfinite, spread, sqrt, where, zeros_like
 from fbhf_jax._linalg.vectors import array_module, epsilon, largest, noise, noise_like, ratio
 from fbhf_jax._problem.inclusion import Inclusion, Role
 from fbhf_jax._xla import jaxprs
@@ -108,10 +109,10 @@ def estimate_norms(
 
     start = jnp.uint32(0 if turn is None else turn % _TURNS)
     lengths = sum(noise_like(z, start + row * (z.size + _TURNS)) ** 2 for row in range(4))
-    shrink = astype(sqrt(lengths) / lengths, jnp.bfloat16)  # XLA's reciprocal root is ten times slower in float64
+    shrink = parts.astype(sqrt(lengths) / lengths, jnp.bfloat16)  # XLA's reciprocal root is far slower in float64
 
     def add(k: Array, squares: list[Array]) -> list[Array]:
-        xi = noise_like(z, start + k.astype(jnp.uint32) * (z.size + _TURNS)) * widened(shrink, z.dtype, k < 4)
+        xi = noise_like(z, start + k.astype(jnp.uint32) * (z.size + _TURNS)) * parts.widened(shrink, z.dtype, k < 4)
         xi = computed_once(where(k < 4, xi, _TYPICAL) if sums else xi)
         return [square + image**2 for square, image in zip(squares, images(xi), strict=True)]
 

@@ -67,7 +67,7 @@ class Adaptive(Method):
 
     Args:
         memory: How many past steps Anderson acceleration mixes. Each takes two vectors. 0 turns acceleration off. On
-            long vectors it mixes runs of steps, and at most four; or gives way to momentum if there is only `f` and `h`.
+            long vectors it mixes runs of steps, and at most four. With only `f` and `h`, those have momentum instead.
         initial_step: The first step in the scaled variables. By default it follows from the scaling.
         newton_size: The largest order of a dense matrix that the second-order phase may factorise. By default its
             memory budget decides. 0 keeps every solve matrix-free, and compiles faster under `jit`.

@@ -23,7 +23,9 @@ def suits(problem: Inclusion) -> bool:
     return problem.symmetric and [term.role for term in problem.terms] == [Role.B1]
 
 
-def take_steps(problem: Inclusion, z: Vector, search: Search, count: Array, last: Anchor) -> tuple[Vector, Array, Array]:
+def take_steps(
+    problem: Inclusion, z: Vector, search: Search, count: Array, last: Anchor
+) -> tuple[Vector, Array, Array]:
     """As `take_bare_steps`. The mean move of the `last` run stands in for the last move, which is not stored."""
     assert search.age is not None and last.bare is not None
     age, short = search.age, search._replace(first=_SHARE * search.first)

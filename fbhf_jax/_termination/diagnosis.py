@@ -84,11 +84,11 @@ class Diagnosis(Struct):
 
 def diagnose(problem: Inclusion, point: Point, earlier: Diagnosis, far: Vector, k: Array) -> Diagnosis:
     """`far` is the point itself, or a leap from it."""
-    norms, along = _probe(problem, point)
-    z, before = later(norms, point.z, earlier.x)
-    non_monotone = _non_monotone(problem, point._replace(z=z), before, norms[0] + norms[1], along)
+    (relative, absolute), along = _probe(problem, point)
+    z, before = later(relative, point.z, earlier.x)
+    non_monotone = _non_monotone(problem, point._replace(z=z), before, relative + absolute, along)
     z, r, move = later(non_monotone, point.z, point.a + total(point.values, z), far - earlier.x)
-    sizes = Sizes.of(problem, point, *norms, _force_nearby(problem, point._replace(z=z)))
+    sizes = Sizes.of(problem, point, relative, absolute, _force_nearby(problem, point._replace(z=z)))
     x, r, move, shares = (problem.primal_part(vector, z) for vector in (z, r, move, point.shares))
     vectors = spread(point.terms, z), shares, sizes.relative, sizes.absolute, sizes.floor
     magnitudes = Magnitudes(*map(compressed, vectors))
@@ -135,8 +135,11 @@ def _probe(problem: Inclusion, point: Point) -> tuple[list[Vector], list[Vector]
     def stretched(xi: Vector) -> list[Vector]:
         return [z * xi, length * xi]
 
+    def changes(xi: Vector) -> list[Vector]:
+        return probes.products(problem, problem.B, z, *stretched(xi))
+
     if not problem.differentiable or probes.take_turns(problem):
-        return probes.estimate_norms(problem, lambda xi: probes.products(problem, problem.B, z, *stretched(xi)), z), None
+        return probes.estimate_norms(problem, changes, z), None
     directions = stretched(probes.directions(z))
     *images, along = probes.products(problem, problem.evaluate, z, *directions, _inward(problem, point)[None])
     return [probes.row_norms(total(of_terms, directions[0])) for of_terms in images], [image[0] for image in along]
