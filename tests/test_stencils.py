@@ -61,3 +61,9 @@ def test_the_slow_forms_are_found(function, name, left):
     gradient = jax.grad(lambda x: jnp.sum(function(x) ** 2))
     before, after = count(name, gradient), count(name, rewritten(gradient))
     assert after > before if left is None else after <= left < before
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="Only a CPU needs the other form.")
+def test_only_a_costly_array_is_stored_before_it_is_padded():
+    costly, cheap = (rewritten(lambda x, f=f: jnp.pad(f(x), 1, constant_values=1)) for f in (jnp.exp, jnp.negative))
+    assert [count("optimization_barrier", function) for function in (costly, cheap)] == [1, 0]

@@ -43,11 +43,15 @@ def with_fast_stencils(method: F) -> F:
 
 
 def _has_stencil(program: Any) -> bool:
-    return any(_pads_with_zeros(eqn) or _joins_short_rows(eqn) for eqn in jaxprs.equations(program))
+    return any(_pads(eqn) or _joins_short_rows(eqn) for eqn in jaxprs.equations(program))
+
+
+def _pads(eqn: Any) -> bool:
+    return eqn.primitive.name == "pad" and eqn.outvars[0].aval.size >= _LARGE
 
 
 def _pads_with_zeros(eqn: Any) -> bool:
-    if eqn.primitive.name != "pad" or eqn.outvars[0].aval.size < _LARGE:
+    if not _pads(eqn):
         return False
     at_ends = all(min(low, high) >= 0 == between for low, high, between in eqn.params["padding_config"])
     return at_ends and jaxprs.is_literal(eqn.invars[1]) and eqn.invars[1].val == 0
@@ -101,6 +105,8 @@ class _Rewriter:
     def run(self, operation: Operation) -> None:
         if operation in self._pads:
             operation.outputs[0].array = self._padded(operation)
+        elif _pads(operation.eqn):
+            [operation.outputs[0].array] = operation(self._if_costly(operation.inputs[0]), operation.inputs[1].array)
         elif halves := self._halves(operation):
             operation.outputs[0].array = jax.lax.concatenate(*halves)
         elif _joins_short_rows(operation.eqn):
@@ -123,11 +129,15 @@ class _Rewriter:
                     return [first.inputs[0].array, second.inputs[0].array], axis
         return None
 
+    def _if_costly(self, value: Value) -> Array:
+        """The array, stored if it takes much work."""
+        return jax.lax.optimization_barrier(value.array) if self._work[value] >= _COSTLY else value.array
+
     def _padded(self, pad: Operation) -> Array:
         (value, scalings), zero = self._pads[pad], pad.inputs[1].array
         widest, shared = np.max(self._widths[value], 0), len(self._widths[value]) >= _SEVERAL and value.size >= _LARGE
         if value not in self._stored:
-            array = jax.lax.optimization_barrier(value.array) if self._work[value] >= _COSTLY else value.array
+            array = self._if_costly(value)
             if shared:
                 array = jax.lax.optimization_barrier(jax.lax.pad(array, zero, list(map(tuple, widest.tolist()))))
             self._stored[value] = array
