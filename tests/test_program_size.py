@@ -27,8 +27,8 @@ def image(y):
 # The solve, the shape of its data, and the most operations and arrays of that shape. Each has at most a tenth to spare.
 PROGRAMS = {
     "disc": (project_on_disc, (2,), 4200, 1600),
-    "chain": (chain, (2**17,), 6400, 123),
-    "image": (image, (256, 256), 6700, 115),
+    "chain": (chain, (2**17,), 6900, 79),
+    "image": (image, (256, 256), 7200, 72),
 }
 
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from fbhf_jax import linear
 from fbhf_jax._xla import jaxprs
+from fbhf_jax._xla.control import stored
 from fbhf_jax._xla.stencils import with_fast_stencils
 
 SHAPE = 70, 60, 3
@@ -67,3 +68,12 @@ def test_the_slow_forms_are_found(function, name, left):
 def test_only_a_costly_array_is_stored_before_it_is_padded():
     costly, cheap = (rewritten(lambda x, f=f: jnp.pad(f(x), 1, constant_values=1)) for f in (jnp.exp, jnp.negative))
     assert [count("optimization_barrier", function) for function in (costly, cheap)] == [1, 0]
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu" or jax.device_count() > 1, reason="This is about one CPU.")
+def test_a_stored_array_gets_a_kernel_of_its_own():
+    def kernels(keep):
+        program = jax.jit(lambda x: jnp.diff(keep(x * x + x))).lower(np.ones(999)).compile()
+        return program.as_text().count(" fusion(")
+
+    assert kernels(stored) == kernels(lambda x: x) + 1

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbhf_jax._xla.control import after
+from fbhf_jax._xla.control import after, stored
 
 Vector: TypeAlias = Any
 """A flat array, or `Parts`."""
@@ -180,7 +180,7 @@ def from_pieces(arrays: list[Array], like: Vector) -> Vector:
 
 def computed_once(vector: Vector) -> Vector:
     """XLA would work a long vector out anew inside each kernel that reads it, and for a stencil several times."""
-    return jax.lax.optimization_barrier(vector) if isinstance(vector, Parts) else vector
+    return stored(vector) if isinstance(vector, Parts) else vector
 
 
 def later(first: Any, *vectors: Vector) -> list[Vector]:

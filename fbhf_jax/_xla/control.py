@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 
@@ -28,6 +29,15 @@ def settle(flag: Array) -> Array:
 def after(vector: Array, index: Array) -> Array:
     """The index, once the vector is computed. An update there can then overwrite what the vector was made from."""
     return jnp.where((vector[0] < 0) & (vector[0] > 0), 0, index) if vector.size else index
+
+
+def stored(arrays: T) -> T:
+    """The arrays, which XLA then computes once, and not inside each kernel that reads them."""
+    if jax.__version_info__ >= (0, 11, 1) or jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return jax.lax.optimization_barrier(arrays)
+    # Older releases drop a barrier before they fuse a CPU's kernels, but keep a call.
+    with set_xla_metadata(inlineable="false"):
+        return jax.jit(jax.lax.optimization_barrier)(arrays)
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from fbhf_jax._xla import jaxprs
+from fbhf_jax._xla.control import stored
 from fbhf_jax._xla.jaxprs import Operation, Value
 from fbhf_jax._xla.planes import ENTRYWISE, JOINS
 
@@ -131,7 +132,7 @@ class _Rewriter:
 
     def _if_costly(self, value: Value) -> Array:
         """The array, stored if it takes much work."""
-        return jax.lax.optimization_barrier(value.array) if self._work[value] >= _COSTLY else value.array
+        return stored(value.array) if self._work[value] >= _COSTLY else value.array
 
     def _padded(self, pad: Operation) -> Array:
         (value, scalings), zero = self._pads[pad], pad.inputs[1].array
@@ -139,7 +140,7 @@ class _Rewriter:
         if value not in self._stored:
             array = self._if_costly(value)
             if shared:
-                array = jax.lax.optimization_barrier(jax.lax.pad(array, zero, list(map(tuple, widest.tolist()))))
+                array = stored(jax.lax.pad(array, zero, list(map(tuple, widest.tolist()))))
             self._stored[value] = array
         array = self._stored[value]
         if shared:

@@ -12,7 +12,7 @@ from fbhf_jax._arrays import as_array, is_traced
 from fbhf_jax._complex import by_parts, is_complex, real_type
 from fbhf_jax._struct import PyTree, static
 from fbhf_jax._xla import recent
-from fbhf_jax._xla.control import in_any_member
+from fbhf_jax._xla.control import in_any_member, stored
 from fbhf_jax._xla.transfers import on_device
 from fbhf_jax.linear._algebra import Composed, Scaled, Sum
 from fbhf_jax.linear._form import Form, ShapeError, Shapes, one_array
@@ -138,8 +138,8 @@ class _Direct(_Padded):
     """`data` is the kernel. A sum of shifted copies is one kernel for XLA, and faster than its own convolution."""
 
     def _convolve(self, padded: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-        # Without the barrier, XLA works out the padding anew for each copy.
-        padded, flipped = jax.lax.optimization_barrier(padded), jnp.flip(self.data)
+        # XLA would work out the padding anew for each copy.
+        padded, flipped = stored(padded), jnp.flip(self.data)
         copies = [
             flipped[at] * jax.lax.slice(padded, at, np.add(at, shape).tolist()) for at in np.ndindex(self.lengths)
         ]
