@@ -116,9 +116,13 @@ def test_an_entry_at_zero_in_huge_units_excuses_no_violation():
 
 
 def test_a_derivative_at_the_end_of_a_domain_does_not_pass_for_a_subgradient():
-    """−x falls from the lower bound, where the value of the clipped point has half that slope, or none."""
+    """−x falls from the lower bound, where the value of the clipped point has half that slope."""
+
+    def value(x):
+        return -jnp.sum(jnp.maximum(x, 1e3))
+
     box, x = prox.Box(1e3, 2e3), np.float32([1e3, 1.5e3])
-    f = prox.Custom(box.tilt(-1.0).prox, lambda x: -jnp.sum(x), separable=True, project_domain=box.project_domain)
+    f = prox.Custom(box.tilt(-1.0).prox, value, separable=True, project_domain=box.project_domain)
     f = f._bind(jax.ShapeDtypeStruct(x.shape, x.dtype), "f")
     a, rounding = sharpened(f, x, 0 * x + 0.5, 0 * x, 0 * x + 9, 0 * x + 100)
     assert_allclose([a, rounding], [[0, -1], [9, 0]])

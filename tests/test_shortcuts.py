@@ -63,7 +63,7 @@ def test_probes_that_take_turns_find_the_same_norms(monkeypatch):
             lambda turn: probes.estimate_norms(None, lambda xi: [weights * xi + jnp.roll(xi, 1, -1)], z, turn)
         )(np.int32(300))
 
-    assert_allclose(norms(True), norms(False), rtol=1e-12)
+    assert_allclose(norms(True), norms(False), atol=0.01)  # in turns, the probes are scaled by a 16-bit factor
 
 
 @pytest.mark.parametrize("size", [5, 2**14 - 1, 2**14, 2**14 + 1])

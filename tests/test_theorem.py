@@ -104,8 +104,8 @@ def test_b1_is_called_once_and_b2_twice_and_neither_in_the_search():
         solution = fbhf.solve_inclusion(Z0, A=A, **terms, beta=BETA, L=L, method=method, max_iterations=200)
     jax.effects_barrier()
     assert calls == {name: int(count) for name, count in solution.evaluations._asdict().items()}
-    # The start calls every term once more, four diagnoses thrice each, and each of 21 checks calls B1.
-    assert (calls["B1"], calls["B2"]) == (200 + 21 + 13, 400 + 13)
+    # The start calls every term once more, four diagnoses four times each, and each of 21 checks calls B1.
+    assert (calls["B1"], calls["B2"]) == (200 + 21 + 17, 400 + 17)
     assert calls["B3"] > 10 * 200
 
 
