@@ -5,6 +5,7 @@ deblurring: that image to the default `tol`, in the time of how many bare steps.
 inpainting, fourier: total variation with most pixels or frequencies missing, in float32, to the default `tol`, over
 the time of 3,000 steps of Condat and Vũ's primal-dual method. The plain loop certifies nothing.
 blurred: the same for a 7 × 7 blur inside h, with the differences written by hand. The loop is given the gradient of h.
+shaken: the same for a 9 × 9 blur that is not separable, by JAX's `convolve2d`. The loop is given that gradient by FFT.
 stars: ℓ1 deconvolution of point sources, in float32, over the time of 3,000 steps of FISTA.
 """
 
@@ -13,6 +14,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.signal import convolve2d
 from scipy import ndimage
 
 import fbhf_jax as fbhf
@@ -21,7 +23,7 @@ from benchmarks.families import deblurring
 from fbhf_jax import linear, prox
 
 PLAIN_STEPS = 3000
-CASES = ("steps", "deblurring", "inpainting", "fourier", "blurred", "stars")
+CASES = ("steps", "deblurring", "inpainting", "fourier", "blurred", "shaken", "stars")
 LABELS = {"inpainting": "Inpainting", "fourier": "Fourier data"}  # of those in the picture
 QUICK = ["steps", "inpainting"]
 
@@ -93,6 +95,15 @@ def picture_problems(side, seed):
         return jnp.stack([jnp.diff(x, axis=0, append=x[-1:]), jnp.diff(x, axis=1, append=x[:, -1:])], -1)
 
     yield "blurred", lambda x: jnp.sum((K(x) - blurred) ** 2) / 2, 0.01, blurred, M, lambda x: K.T(K(x) - blurred)
+
+    shake = np.float32(rng.dirichlet(np.full(81, 0.1)).reshape(9, 9))
+    S = linear.Convolution(shake)
+    shaken = S(jnp.asarray(scene, np.float32)) + jnp.asarray(noisy - scene, np.float32)
+
+    def h(x):
+        return jnp.sum((convolve2d(x, shake, "same") - shaken) ** 2) / 2
+
+    yield "shaken", h, 0.01, shaken, None, lambda x: S.T(S(x) - shaken)
 
 
 def primal_dual_step(gradient, weight, z, tau=0.2, sigma=0.55):

@@ -1,15 +1,17 @@
 """Rewriting a stencil must change no value, and no derivative."""
 
+import functools
 from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.signal import convolve
 from numpy.testing import assert_allclose
 
 from fbhf_jax import linear
-from fbhf_jax._xla import jaxprs
+from fbhf_jax._xla import jaxprs, taps
 from fbhf_jax._xla.control import stored
 from fbhf_jax._xla.stencils import with_fast_stencils
 
@@ -27,6 +29,8 @@ MAPS = [
     ),
     lambda x: x * jnp.einsum("ijk,ijk->ij", x, jnp.cos(x))[..., None] + jnp.einsum("ijk,ijl->ijk", x, x) / 9,
     lambda x: x * jnp.sin(x[:1, :1, :1] * x[-1:, -1:, -1:]) + x[0, 1, 2] ** 2 + jnp.sum(2 * x[:0]),
+    lambda x: jnp.tile(jnp.tile(x, (2, 2, 1)).reshape(70, 2, 60, 2, 3).mean((1, 3, 4))[..., None], 3),
+    lambda x: convolve(x, np.ones((6, 7, 1)) / 42, "same", "direct"),
 ]
 
 
@@ -53,10 +57,53 @@ def test_values_and_derivatives_stay(seed):
         assert_allclose(ours, plain, rtol=1e-10, atol=1e-10)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_filter_gives_what_the_convolution_does(seed):
+    rng = np.random.default_rng(seed)
+    space = "XYZ"[: 1 + seed % 3]
+    (batch, groups), (inputs, outputs) = rng.integers(1, 4, 2), rng.permutation([1, rng.integers(1, 10)])
+    lengths = rng.integers(1, [70, 12, 5][seed % 3], len(space))
+    sizes = {"N": batch, "C": groups * inputs, "I": inputs, "O": groups * outputs}
+    layouts = ["".join(rng.permutation(list(axes + space))) for axes in ("NC", "IO", "NC")]
+    x, kernel = (
+        rng.standard_normal([(sizes | dict(zip(space, lengths + more, strict=True)))[axis] for axis in layout])
+        for layout, more in zip(layouts, (5, 0), strict=False)
+    )
+    options = {"dimension_numbers": tuple(layouts), "feature_group_count": int(groups)}
+    options |= {"window_strides": [1] * len(space), "padding": rng.integers(-2, 4, (len(space), 2)).tolist()}
+    convolution = functools.partial(jax.lax.conv_general_dilated, **options)
+    [eqn] = jax.make_jaxpr(convolution)(x, kernel).eqns
+    assert taps.is_filter(eqn)
+    assert_allclose(jax.jit(functools.partial(taps.apply_filter, eqn))(x, kernel), convolution(x, kernel), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("channels", "options"),
+    [
+        (2, {}),
+        (1, {"window_strides": [2]}),
+        (1, {"lhs_dilation": [2]}),
+        (1, {"rhs_dilation": [2]}),
+        (1, {"preferred_element_type": float}),
+    ],
+)
+def test_other_convolutions_are_left_alone(channels, options):
+    convolution = functools.partial(jax.lax.conv_general_dilated, **{"window_strides": [1]} | options, padding=[(0, 0)])
+    x, kernel = np.ones((1, channels, 9), np.float32), np.ones((2, channels, 3), np.float32)
+    assert not taps.is_filter(*jax.make_jaxpr(convolution)(x, kernel).eqns)
+
+
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="Only a CPU needs the other form.")
 @pytest.mark.parametrize(
     ("function", "name", "left"),
-    [(MAPS[1], "pad", 3), (MAPS[6], "reduce_max", 0), (MAPS[7], "slice", None), (MAPS[2], "concatenate", None)],
+    [
+        (MAPS[1], "pad", 3),
+        (MAPS[6], "reduce_max", 0),
+        (MAPS[7], "slice", None),
+        (MAPS[2], "concatenate", None),
+        (MAPS[9], "slice", None),
+        (MAPS[10], "conv_general_dilated", 0),
+    ],
 )
 def test_the_slow_forms_are_found(function, name, left):
     gradient = jax.grad(lambda x: jnp.sum(function(x) ** 2))

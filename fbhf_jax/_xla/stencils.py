@@ -3,7 +3,7 @@
 The pull-back of a sum of shifted slices is a sum of padded arrays. Its kernel tests the index for each of them, and
 computes whatever feeds them one entry at a time. So an array that is padded in several ways is padded once and then
 sliced, one that is costly is stored first, and two that do not overlap are joined. A reduction along a short last axis
-is a stencil too: the library that reduces is slow to start each row.
+is a stencil too: the library that reduces is slow to start each row. So is a convolution with few channels.
 """
 
 import collections
@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from fbhf_jax._xla import jaxprs
+from fbhf_jax._xla import jaxprs, taps
 from fbhf_jax._xla.control import stored
 from fbhf_jax._xla.jaxprs import Operation, Value
 from fbhf_jax._xla.planes import ENTRYWISE, JOINS
@@ -44,7 +44,11 @@ def with_fast_stencils(method: F) -> F:
 
 
 def _has_stencil(program: Any) -> bool:
-    return any(_pads(eqn) or _joins_short_rows(eqn) for eqn in jaxprs.equations(program))
+    return any(_pads(eqn) or _filters(eqn) or _joins_short_rows(eqn) for eqn in jaxprs.equations(program))
+
+
+def _filters(eqn: Any) -> bool:
+    return taps.is_filter(eqn) and eqn.outvars[0].aval.size >= _LARGE
 
 
 def _pads(eqn: Any) -> bool:
@@ -64,10 +68,10 @@ def _joins_short_rows(eqn: Any) -> bool:
         return False
     shape = eqn.invars[0].aval.shape
     last, others = (len(shape) - 1,), tuple(range(len(shape) - 1))
-    if math.prod(shape[:-1]) < _LARGE or not 1 < shape[-1] <= _SHORT:
+    if eqn.outvars[0].aval.size < _LARGE or not 1 < shape[-1] <= _SHORT:
         return False
     if name in JOINS:
-        return eqn.params["axes"] == last
+        return last[0] in eqn.params["axes"] and 0 < math.prod(shape[axis] for axis in eqn.params["axes"]) <= 2 * _SHORT
     alike = all((atom.aval.shape, atom.aval.dtype) == (shape, eqn.outvars[0].aval.dtype) for atom in eqn.invars)
     return alike and eqn.params["dimension_numbers"] == ((last, last), (others, others))
 
@@ -108,12 +112,16 @@ class _Rewriter:
             operation.outputs[0].array = self._padded(operation)
         elif _pads(operation.eqn):
             [operation.outputs[0].array] = operation(self._if_costly(operation.inputs[0]), operation.inputs[1].array)
+        elif _filters(operation.eqn):
+            operation.outputs[0].array = taps.apply_filter(operation.eqn, *(value.array for value in operation.inputs))
         elif halves := self._halves(operation):
             operation.outputs[0].array = jax.lax.concatenate(*halves)
         elif _joins_short_rows(operation.eqn):
             rows = functools.reduce(jax.lax.mul, [value.array for value in operation.inputs])
-            columns = [jax.lax.index_in_dim(rows, k, -1, keepdims=False) for k in range(rows.shape[-1])]
-            operation.outputs[0].array = functools.reduce(JOINS.get(operation.name, jax.lax.add), columns)
+            for axis in sorted(operation.params.get("axes", [rows.ndim - 1]), reverse=True):
+                columns = [jax.lax.index_in_dim(rows, k, axis, keepdims=False) for k in range(rows.shape[axis])]
+                rows = functools.reduce(JOINS.get(operation.name, jax.lax.add), columns)
+            operation.outputs[0].array = rows
         else:
             operation.run()
 

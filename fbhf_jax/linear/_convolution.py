@@ -11,15 +11,15 @@ import numpy as np
 from fbhf_jax._arrays import as_array, is_traced
 from fbhf_jax._complex import by_parts, is_complex, real_type
 from fbhf_jax._struct import PyTree, static
-from fbhf_jax._xla import recent
-from fbhf_jax._xla.control import in_any_member, stored
+from fbhf_jax._xla import recent, taps
+from fbhf_jax._xla.control import in_any_member
 from fbhf_jax._xla.transfers import on_device
 from fbhf_jax.linear._algebra import Composed, Scaled, Sum
 from fbhf_jax.linear._form import Form, ShapeError, Shapes, one_array
 from fbhf_jax.linear._operator import Operator
 
 _PAD_MODES = {"zero": "constant", "wrap": "wrap", "reflect": "symmetric", "nearest": "edge"}
-_LARGEST_DIRECT_KERNEL = 32
+_LARGEST_DIRECT_KERNEL = taps.AT_ONCE
 _ROUNDING = 4  # units, by which a kernel may differ from a product of factors
 
 
@@ -135,15 +135,10 @@ class _Padded(Form):
 
 
 class _Direct(_Padded):
-    """`data` is the kernel. A sum of shifted copies is one kernel for XLA, and faster than its own convolution."""
+    """`data` is the kernel."""
 
     def _convolve(self, padded: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-        # XLA would work out the padding anew for each copy.
-        padded, flipped = stored(padded), jnp.flip(self.data)
-        copies = [
-            flipped[at] * jax.lax.slice(padded, at, np.add(at, shape).tolist()) for at in np.ndindex(self.lengths)
-        ]
-        return functools.reduce(operator.add, copies)
+        return taps.correlate(padded, jnp.flip(self.data))
 
     @recent.Program
     def adjoint(self, y: PyTree) -> jax.Array:
