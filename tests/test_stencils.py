@@ -31,6 +31,7 @@ MAPS = [
     lambda x: x * jnp.sin(x[:1, :1, :1] * x[-1:, -1:, -1:]) + x[0, 1, 2] ** 2 + jnp.sum(2 * x[:0]),
     lambda x: jnp.tile(jnp.tile(x, (2, 2, 1)).reshape(70, 2, 60, 2, 3).mean((1, 3, 4))[..., None], 3),
     lambda x: convolve(x, np.ones((6, 7, 1)) / 42, "same", "direct"),
+    lambda x: jnp.tensordot(x[0, 0, 0], x, 0),
 ]
 
 

@@ -68,7 +68,7 @@ def _joins_short_rows(eqn: Any) -> bool:
         return False
     shape = eqn.invars[0].aval.shape
     last, others = (len(shape) - 1,), tuple(range(len(shape) - 1))
-    if eqn.outvars[0].aval.size < _LARGE or not 1 < shape[-1] <= _SHORT:
+    if eqn.outvars[0].aval.size < _LARGE or not shape or not 1 < shape[-1] <= _SHORT:
         return False
     if name in JOINS:
         return last[0] in eqn.params["axes"] and 0 < math.prod(shape[axis] for axis in eqn.params["axes"]) <= 2 * _SHORT
