@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import MATRIX_FREE
 from jax.scipy.signal import convolve
 from numpy.testing import assert_allclose
 
+import fbhf_jax as fbhf
 from fbhf_jax import linear
 from fbhf_jax._xla import jaxprs, taps
 from fbhf_jax._xla.control import stored
@@ -125,3 +127,21 @@ def test_a_stored_array_gets_a_kernel_of_its_own():
         return program.as_text().count(" fusion(")
 
     assert kernels(stored) == kernels(lambda x: x) + 1
+
+
+@pytest.mark.long
+def test_a_batch_of_deconvolutions_has_the_derivatives_of_the_closed_form():
+    rng = np.random.default_rng(0)
+    (y, weights), kernels = rng.standard_normal((2, 64, 64)), rng.random((2, 7, 7)) / 20
+
+    def solved(kernel):
+        def h(x):
+            return jnp.sum((convolve(jnp.pad(x, 3, "wrap"), kernel, "valid", "direct") - y) ** 2 + x**2)
+
+        return jnp.vdot(weights, fbhf.minimize(0 * y, h=h, method=MATRIX_FREE, tol=1e-9).x)
+
+    def exact(kernel):
+        gains = jnp.fft.fft2(jnp.roll(jnp.pad(kernel, (0, 57)), (-3, -3), (0, 1)))
+        return jnp.vdot(weights, jnp.fft.ifft2(gains.conj() * jnp.fft.fft2(y) / (1 + abs(gains) ** 2)).real)
+
+    assert_allclose(*(jax.jit(jax.vmap(jax.grad(f)))(kernels) for f in (solved, exact)), atol=1e-3)
