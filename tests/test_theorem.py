@@ -158,6 +158,19 @@ def test_wrong_constants_are_reported():
     assert status(solve(-1.0, L)) == Status.INVALID_INPUT
 
 
+def test_the_noise_of_a_poor_fit_in_float32_refutes_no_true_constant():
+    @jax.jit
+    def solve(A, b, beta):
+        terms = {"h": lambda x: jnp.sum((A @ x - b) ** 2) / 2, "beta": beta}
+        return fbhf.minimize(0 * A[0], **terms, method=fbhf.FourOperator(), max_iterations=300)
+
+    for rng in map(np.random.default_rng, range(10)):
+        A = rng.standard_normal((40, 6))
+        b = A @ rng.standard_normal(6) + 1e4 * np.linalg.svd(A)[0][:, 6:] @ rng.standard_normal(34)
+        true, false = (solve(*map(np.float32, (A, b, k / np.linalg.norm(A, 2) ** 2))) for k in (1, 3))
+        assert status(true) != Status.ASSUMPTION_VIOLATED == status(false)
+
+
 @pytest.mark.parametrize("method", [fbhf.Adaptive(), fbhf.FourOperator()], ids=["adaptive", "published"])
 def test_a_term_that_rounds_differently_in_each_call_is_not_steep(method):
     """A GPU's sums do so. The first step compares two values at the start."""

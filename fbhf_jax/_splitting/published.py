@@ -15,6 +15,7 @@ from jax import Array
 from fbhf_jax._arrays import is_traced
 from fbhf_jax._linalg.parts import where
 from fbhf_jax._linalg.vectors import epsilon as rounding_unit
+from fbhf_jax._linalg.vectors import tally
 from fbhf_jax._problem.inclusion import Inclusion, Role
 from fbhf_jax._problem.traits import BETA, LIPSCHITZ
 from fbhf_jax._splitting.constants import estimate_slope
@@ -26,6 +27,7 @@ from fbhf_jax._xla.control import select
 
 _MARGIN = 1.01  # estimates approach 1/β and L from below
 _REFUTED = 1.05  # how far two iterates must exceed a given constant before it is called wrong
+_APART = 1 / 3  # and the power of the rounding unit by which they must differ, since large numbers may cancel in a term
 
 
 class _State(Struct):
@@ -135,13 +137,18 @@ class _Theorem(Method):
             if self._bounded(problem, role) and given is None:
                 updated = updated._replace(**{name: jnp.where(found > used, _MARGIN * found, used)})
             elif self._bounded(problem, role):
-                refuted = jnp.where(sound & (found > _REFUTED * used), code, refuted)
+                refuted = jnp.where(sound & (found > _REFUTED * used) & _lie_apart(anchor, new), code, refuted)
         # Where a domain is open, a step can end on its edge. Pull that point back towards the last good one.
         state = select(
             sound, updated._replace(retreat=jnp.ones_like(state.retreat)), state._replace(retreat=state.retreat / 2)
         )
         z = where(sound, new.next, anchor.z + state.retreat * (anchor.next - anchor.z))
         return Move(state, sound, z, refuted)
+
+
+def _lie_apart(anchor: Anchor, new: Anchor) -> Array:
+    *moves, size = tally(maxima=[abs(new.z - anchor.z), abs(new.next - new.z), abs(new.z)])
+    return jnp.minimum(*moves) >= rounding_unit(new.z) ** _APART * (1 + size)
 
 
 class FourOperator(_Theorem):
